@@ -1,0 +1,1 @@
+"""Users' files: captures, activity traces, configs and results."""
