@@ -48,7 +48,7 @@ class _Loader(yaml.SafeLoader):
                 count += len(current.value)
             if count > MAX_VALUES:
                 raise ValueError(f"it expands to more than {MAX_VALUES} values; remove nested aliases")
-        return super().construct_document(node)  # type: ignore[no-untyped-call]
+        return super().construct_document(node)
 
 
 def _check_keys(node: yaml.MappingNode) -> None:
@@ -237,13 +237,15 @@ def _convert(hint: Any, value: Any, key: str) -> Any:
     elif origin not in _WORDS:
         raise TypeError(f"{key} has the unsupported type hint {hint!r}")
     elif origin in (int, float):
+        if isinstance(value, str) and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value):
+            value = int(value) if value.isdigit() else float(value)  # A number in quotes.
         if isinstance(value, int | float) and not isinstance(value, bool):
             if value == value and origin is float and (isinstance(value, float) or abs(value) < 1e308):
                 return float(value)
             if origin is int and value % 1 == 0:  # So that `1e4` is a count.
                 return int(value)
         elif isinstance(value, str) and re.match(r"[-+\u2212]?\.?\d", value):
-            advice = "; write it like 0.001 or 1e-3, without quotes, commas or units"
+            advice = "; write it like 0.001 or 1e-3, without commas or units"
     elif origin is bool and isinstance(value, str) and value.lower() in _SWITCHES:
         return _SWITCHES[value.lower()]
     elif origin is Path and isinstance(value, str):

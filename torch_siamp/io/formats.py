@@ -1,0 +1,103 @@
+"""Tell a file's format from its content, whatever its name, and open it with the right reader."""
+
+import contextlib
+import gzip
+import os
+import re
+import stat
+import zipfile
+from typing import IO, cast
+
+from torch_siamp.io.atomic import StrPath
+from torch_siamp.io.mat5 import read_mat5
+from torch_siamp.io.npz import read_npz
+from torch_siamp.io.octave import read_octave
+from torch_siamp.io.text import detect_encoding
+from torch_siamp.io.variables import Corrupt, Refused, Variables
+
+_HEAD_BYTES = 4096
+_OCTAVE_TEXT = re.compile(rb"\A[#%] Created by Octave.*\s*\Z|[#%] name: .*\n[#%] type: ")
+_FROM_PYTHON = "load it in Python and save the arrays with numpy.savez('file.npz', name=array, ...)"
+_FROM_MATLAB = "load it and save it again with save('file.mat', '-v7')"
+SAVE_HINT = "save the arrays with numpy.savez, or with save('file.mat', '-v7') in MATLAB or Octave"
+
+_FOREIGN = (
+    (rb"\x93NUMPY", f"a single NumPy array (.npy); {_FROM_PYTHON}"),
+    (
+        rb"\x80\x02\x8a\x0al\xfc\x9cF",
+        f"a PyTorch file (torch.save), which is never unpickled; {_FROM_PYTHON}",
+    ),
+    (rb"\x80[\x02-\x05]|\(dp\d+\n|cnumpy", f"a Python pickle, which is never opened; {_FROM_PYTHON}"),
+    (rb"Octave-1-[LB]", f"in Octave's binary format; {_FROM_MATLAB}"),
+    (rb"\x89HDF\r\n", f"plain HDF5, not a MATLAB v7.3 file; {SAVE_HINT}"),
+    (rb"(?s).{3}\0{5}\{\"", f"a safetensors file; {_FROM_PYTHON}"),
+    (rb"(?s)[\0-\x34]\0{3}.{8}[\0\x01]\0{3}[\x02-\x40]\0{3}[A-Za-z]", f"a MATLAB v4 file; {_FROM_MATLAB}"),
+    (rb"(?s)\0\0[\x03\x04].{9}\0{3}[\0\x01]\0{3}[\x02-\x40][A-Za-z]", f"a MATLAB v4 file; {_FROM_MATLAB}"),
+    (rb"\xd0\xcf\x11\xe0", "an Excel workbook (.xls); save a trace as CSV, and a capture as .npz or .mat"),
+    (rb"PAR1", f"a Parquet table; {_FROM_PYTHON}"),
+    (rb"BZh\d|\xfd7zXZ|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd", "a compressed archive; unpack it first"),
+    (rb"version https://git-lfs", "a Git LFS pointer, not the data; run `git lfs pull`"),
+    (rb"(?i)\s*<(!doctype|html|\?xml)", "a web page or XML, not the data; download the file again"),
+)
+
+
+def open_input(path: StrPath, max_gb: float) -> IO[bytes]:
+    if not max_gb > 0:
+        raise ValueError(f"--max-gb must be a positive number, got {max_gb!r}")
+    try:
+        if stat.S_ISREG(os.stat(path).st_mode):
+            return open(path, "rb")
+    except OSError as error:
+        cause = (error.strerror or "").lower()
+        raise type(error)(f"cannot read {path}: {cause}; check the path and its permissions") from None
+    raise OSError(f"cannot read {path}: it is a folder, a pipe or a device; give the path of a file")
+
+
+def open_variables(
+    file: IO[bytes], stack: contextlib.ExitStack, max_gb: float
+) -> tuple[Variables, bool] | None:
+    """The variables in `file`, and whether it comes from MATLAB or Octave. `None` if it is other text.
+
+    The variables can be read until `stack` is closed.
+    """
+    size = os.fstat(file.fileno()).st_size
+    head = file.read(_HEAD_BYTES)
+    if not head:
+        raise Refused("the file is empty; copy or save it again")
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        _check_archive(archive.namelist())
+        return read_npz(archive, size), False
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return read_mat5(file, size, max_gb), True
+    if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
+        import h5py  # Slow to import, and needed only here.
+
+        from torch_siamp.io.mat73 import read_mat73
+
+        return read_mat73(stack.enter_context(h5py.File(file, "r")), max_gb), True
+    if re.match(rb"MATLAB \d\.\d MAT-file", head):
+        raise Corrupt("the MAT-file header is incomplete")
+    if head.startswith(b"\x1f\x8b"):
+        file.seek(0)
+        unpacked = stack.enter_context(gzip.GzipFile(fileobj=file))
+        if not _OCTAVE_TEXT.search(unpacked.read(_HEAD_BYTES)):
+            raise Refused("it is gzip-compressed and not Octave's text; unpack it first")
+        return read_octave(cast(IO[bytes], unpacked), max_gb), True
+    for signature, what in _FOREIGN:
+        if re.match(signature, head):
+            raise Refused(f"it is {what}")
+    if _OCTAVE_TEXT.search(head):
+        return read_octave(file, max_gb), True
+    if re.search("[\x00-\x08\x0e-\x19]", head.decode(detect_encoding(head), errors="replace")):
+        raise Refused(f"it is binary data in no known format, or its beginning is corrupt; {SAVE_HINT}")
+    return None
+
+
+def _check_archive(names: list[str]) -> None:
+    if any(name.endswith("data.pkl") for name in names):
+        raise Refused(f"it is a PyTorch file (torch.save), which is never unpickled; {_FROM_PYTHON}")
+    if "[Content_Types].xml" in names or "content.xml" in names:
+        raise Refused("it is a spreadsheet or document; save a trace as CSV, and a capture as .npz or .mat")
+    if names and not any(name.endswith(".npy") for name in names):
+        raise Refused("it is a zip archive without NumPy arrays; unpack it first")

@@ -1,0 +1,65 @@
+"""Turn what users save as path gains (linear or dB, gain or loss) into linear power gains."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_siamp.io.names import plain_name
+from torch_siamp.io.variables import Refused
+
+_LOSS_RANGE_DB = (20.0, 250.0)
+
+
+def linear_gain(
+    name: str, stored: NDArray[Any], in_db: bool, implied_gain: Callable[[], float], notes: list[str]
+) -> NDArray[np.float64]:
+    """The linear gains in the variable `name`. Any interpretation is added to `notes`.
+
+    `implied_gain` gives the mean gain that would explain the received power with every device active.
+    It is right to a few orders of magnitude, which tells a gain from a loss.
+    """
+    if np.any(stored.imag):
+        raise Refused(f"{name!r} is complex; save each device's mean power gain, or name it with --gain-name")
+    values = np.array(stored.real, dtype=np.float64)
+    low, high = values.min(), values.max()
+    span = f"{low:.3g} to {high:.3g}"
+
+    def misfit(gain: NDArray[np.float64]) -> float:
+        """Orders of magnitude between `gain` and the received power. NaN if nothing was received."""
+        return float(abs(np.log10(gain.mean()) - np.log10(implied_gain() or np.nan)))
+
+    if not in_db and plain_name(name).endswith("db"):
+        in_db = True
+        notes.append(f"Read {name!r} in dB, as its name says.")
+    if in_db:
+        if low > 0 and high < 0.01:
+            raise Refused(f"the gains in {name!r} ({span}) look linear, not dB; drop --gain-db")
+        gain = 10 ** (values / 10)
+        if low > 0:
+            if misfit(1 / gain) < misfit(gain):
+                gain = 1 / gain
+                notes.append(f"Read {name!r} ({span}) as a path loss in dB, which fits the received power.")
+            else:
+                notes.append(f"Read {name!r} ({span}) as a gain in dB; negate it if it is a path loss.")
+        if not (np.isfinite(gain).all() and gain.all()):
+            raise Refused(f"the gains in {name!r} ({span}) are out of range for dB; drop --gain-db")
+        return gain
+
+    if low < 0:
+        raise Refused(
+            f"the gains in {name!r} are negative ({span}) and look like dB; add --gain-db to read them so"
+        )
+    if high == 0:
+        raise Refused(f"the gains in {name!r} are all zero; save the true gains, or leave them out")
+    if _LOSS_RANGE_DB[0] <= low and high <= _LOSS_RANGE_DB[1]:
+        if misfit(10 ** (-values / 10)) < misfit(values):
+            raise Refused(
+                f"the values in {name!r} ({span}) look like a path loss in dB; add --gain-db to read them so"
+            )
+        notes.append(f"Read {name!r} ({span}) as linear gains; if it is a path loss in dB, add --gain-db.")
+    elif low > 1 and "loss" in plain_name(name) and misfit(1 / values) < misfit(values):
+        notes.append(f"Read {name!r} ({span}) as a linear loss, 1 / gain, which fits the received power.")
+        return 1 / values
+    return values
