@@ -1,0 +1,58 @@
+"""Side-information-aided AMP for massive IoT connectivity, as an unfolded PyTorch network."""
+
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .activity import MarkovActivity
+    from .denoisers import Denoiser, MMSEDenoiser, Prior, RadialDenoiser, SoftThresholdDenoiser
+    from .io.models import load_model, pretrained, save_model
+    from .learning import learn_statistics
+    from .network import SIAMP
+    from .result import Result
+    from .simulation import Scenario
+
+__all__ = [
+    "SIAMP",
+    "Denoiser",
+    "MMSEDenoiser",
+    "MarkovActivity",
+    "Prior",
+    "RadialDenoiser",
+    "Result",
+    "Scenario",
+    "SoftThresholdDenoiser",
+    "learn_statistics",
+    "load_model",
+    "pretrained",
+    "save_model",
+]
+
+# Names load on first use, so that `siamp --help` does not wait for torch.
+_HOMES = {
+    "activity": ("MarkovActivity",),
+    "denoisers": ("Denoiser", "MMSEDenoiser", "Prior", "RadialDenoiser", "SoftThresholdDenoiser"),
+    "io.models": ("load_model", "pretrained", "save_model"),
+    "learning": ("learn_statistics",),
+    "network": ("SIAMP",),
+    "result": ("Result",),
+    "simulation": ("Scenario",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if "torch" in sys.modules:  # `torch.export.load` needs the result types registered
+    importlib.import_module(".result", __name__)

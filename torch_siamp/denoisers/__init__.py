@@ -1,0 +1,17 @@
+"""Denoisers: the estimate of each device's channel from its pseudo-data and its prior."""
+
+from .base import Denoiser, Prior
+from .minimax import minimax_threshold, worst_case_mse
+from .mmse import MMSEDenoiser
+from .radial import RadialDenoiser
+from .soft_threshold import SoftThresholdDenoiser
+
+__all__ = [
+    "Denoiser",
+    "MMSEDenoiser",
+    "Prior",
+    "RadialDenoiser",
+    "SoftThresholdDenoiser",
+    "minimax_threshold",
+    "worst_case_mse",
+]

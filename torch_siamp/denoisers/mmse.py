@@ -1,0 +1,66 @@
+"""The posterior mean under Rayleigh fading (Theorem 3)."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .base import Prior
+from .radial import RadialDenoiser
+
+# Beyond this the sigmoid is 0 or 1 in double precision, and subnormal numbers would slow the products.
+_SATURATED = 40.0
+
+
+class MMSEDenoiser(RadialDenoiser):
+    """Theorem 3: the Bernoulli-Gaussian posterior mean at the prior that side information gives.
+
+    g = γ/(γ + τ²) · sigmoid(prior log-odds + Δ‖u‖² − M·log(1 + γ/τ²)), with Δ = 1/τ² − 1/(γ + τ²).
+    The paper's μ is exp(−evidence), which overflows, so it is never formed.
+
+    Learnable: `prior_offsets`, a shift of the prior log-odds and a weight on `Prior.history`.
+
+    Example:
+        >>> prior = Prior(log_odds=torch.zeros(1), antennas=1, path_gain=torch.ones(1))
+        >>> MMSEDenoiser()(torch.tensor([[20 + 0j]]), torch.ones(1), prior)
+        tensor([[10.+0.j]])
+    """
+
+    needs_path_gain = True
+    has_likelihood = True
+    learnable: ClassVar[dict[str, int]] = {"prior_offsets": 2}
+    prior_offsets: Tensor | None
+
+    def shrinkage(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        return self._posterior(energy, noise_variance, prior)[0]
+
+    def shrinkage_and_slope(
+        self, energy: Tensor, noise_variance: Tensor, prior: Prior
+    ) -> tuple[Tensor, Tensor]:
+        shrinkage, active, delta = self._posterior(energy, noise_variance, prior)
+        return shrinkage, torch.addcmul(shrinkage, shrinkage, active, value=-1) * delta
+
+    def radial_evidence(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        return _gaussian_terms(energy, noise_variance, prior)[0]
+
+    def _posterior(
+        self, energy: Tensor, noise_variance: Tensor, prior: Prior
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        evidence, wiener, delta = _gaussian_terms(energy, noise_variance, prior)
+        log_odds = evidence + prior.log_odds
+        if self.prior_offsets is not None:
+            shift, weight = self.prior_offsets.unbind()
+            log_odds = log_odds + (shift if prior.history is None else shift + weight * prior.history)
+        active = torch.sigmoid(log_odds.clamp(-_SATURATED, _SATURATED))
+        return wiener * active, active, delta
+
+
+def _gaussian_terms(energy: Tensor, noise_variance: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
+    """The evidence, γ/(γ + τ²) and Δ."""
+    if prior.path_gain is None:
+        raise ValueError("MMSEDenoiser needs path_gain; pass it, or use SoftThresholdDenoiser")
+    total = prior.path_gain + noise_variance
+    wiener = prior.path_gain / total
+    delta = wiener / noise_variance
+    evidence = torch.sub(delta * energy, total.log() - noise_variance.log(), alpha=prior.antennas)
+    return evidence, wiener, delta

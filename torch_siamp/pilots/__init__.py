@@ -1,0 +1,16 @@
+"""Pilot matrices, and the operators that apply them."""
+
+from .base import Pilots
+from .dense import DensePilots
+from .dft import DFTPilots
+from .sequences import dft_pilots, gaussian_pilots, qpsk_pilots, zadoff_chu_pilots
+
+__all__ = [
+    "DFTPilots",
+    "DensePilots",
+    "Pilots",
+    "dft_pilots",
+    "gaussian_pilots",
+    "qpsk_pilots",
+    "zadoff_chu_pilots",
+]

@@ -1,0 +1,64 @@
+"""What the network returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ._planes import map_tensors
+
+__all__ = ["LayerResults", "Result"]
+
+
+@dataclass(frozen=True)
+class LayerResults:
+    """The fields of `Result` with these names after every layer, on a new first axis of length T."""
+
+    channels: Tensor
+    noise_variance: Tensor
+    score: Tensor
+
+
+@dataclass(frozen=True)
+class Result:
+    """The receiver's output, in the caller's units. `SIAMP.step` gives the same without the J axis.
+
+    Attributes:
+        channels: the estimate of X, complex (..., J, N, M).
+        pseudo_data: U = X + SᴴR, the channels plus nearly Gaussian noise, complex (..., J, N, M).
+        noise_variance: τ², (..., J). For a pilot of norm c the noise in `pseudo_data` has variance τ²/c².
+        active: the detector's decisions, boolean (..., J, N).
+        score: higher is more likely active: the posterior log-odds if the denoiser has a likelihood, else
+            `statistic`. (..., J, N).
+        statistic: the paper's ‖u‖²/τ², taken at unit-norm pilots if they are normalised. (..., J, N).
+        converged: False where a block was still moving after its last layer, had stalled with interference
+            left, or diverged. Boolean (..., J).
+        diverged: True where a block blew up. It then holds the iteration's starting point (zero channels),
+            declares nobody active, and gives other blocks no side information. Boolean (..., J).
+        layers: results after every layer, if asked for.
+    """
+
+    channels: Tensor
+    pseudo_data: Tensor
+    noise_variance: Tensor
+    active: Tensor
+    score: Tensor
+    statistic: Tensor
+    converged: Tensor
+    diverged: Tensor
+    layers: LayerResults | None = None
+
+
+torch.export.register_dataclass(LayerResults, serialized_type_name="torch_siamp.LayerResults")
+torch.export.register_dataclass(Result, serialized_type_name="torch_siamp.Result")
+
+
+def map_blocks(function: Callable[[Sequence[Tensor], int], Tensor], results: Sequence[Result]) -> Result:
+    """Combine results field by field. `function` gets the tensors and the index of their block axis."""
+    axis = results[0].noise_variance.ndim - 1
+    combined = map_tensors(lambda *tensors: function(tensors, axis), *results)
+    layers = [result.layers for result in results if result.layers is not None]
+    if not layers:
+        return combined
+    return replace(combined, layers=map_tensors(lambda *tensors: function(tensors, axis + 1), *layers))

@@ -1,0 +1,1 @@
+"""Training with Lightning. The library never imports this package."""
