@@ -3,12 +3,14 @@
 from .base import Denoiser, Prior
 from .minimax import minimax_threshold, worst_case_mse
 from .mmse import MMSEDenoiser
+from .neural import NeuralDenoiser
 from .radial import RadialDenoiser
 from .soft_threshold import SoftThresholdDenoiser
 
 __all__ = [
     "Denoiser",
     "MMSEDenoiser",
+    "NeuralDenoiser",
     "Prior",
     "RadialDenoiser",
     "SoftThresholdDenoiser",
