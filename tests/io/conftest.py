@@ -29,7 +29,8 @@ def _octave_text(name, value):
         sizes = f"# nnz: {np.count_nonzero(value)}\n# rows: {value.shape[0]}\n# columns: {value.shape[1]}"
         return f"# name: {name}\n# type: sparse {kind}\n{sizes}\n{entries}\n\n"
     numbers = "".join(f" {show(number)}\n" for number in value.ravel(order="F"))
-    return f"# name: {name}\n# type: {kind}\n# ndims: {value.ndim}\n {' '.join(map(str, value.shape))}\n{numbers}\n"
+    shape = " ".join(map(str, value.shape))
+    return f"# name: {name}\n# type: {kind}\n# ndims: {value.ndim}\n {shape}\n{numbers}\n"
 
 
 def _pairs(value):

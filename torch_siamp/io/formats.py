@@ -75,7 +75,7 @@ def open_variables(
 
         from torch_siamp.io.mat73 import read_mat73
 
-        return read_mat73(stack.enter_context(h5py.File(file, "r")), max_gb), True
+        return read_mat73(stack.enter_context(h5py.File(file.name, "r", locking=False)), max_gb), True
     if re.match(rb"MATLAB \d\.\d MAT-file", head):
         raise Corrupt("the MAT-file header is incomplete")
     if head.startswith(b"\x1f\x8b"):

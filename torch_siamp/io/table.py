@@ -15,7 +15,7 @@ from torch_siamp.io.text import clean_line, detect_encoding
 from torch_siamp.io.variables import Refused
 
 _OTHER, _EMPTY = 2, 3  # The codes of cells that are neither 0 nor 1.
-_DELIMITERS = "\t;|, "
+_DELIMITERS = "\t;| ,"  # The comma loses a tie, because it may be a decimal mark.
 _SAMPLE_LINES = 30
 _MAX_LABEL_COLUMNS = 3
 _FIX = "write 0 or 1 (or false or true) for every device; turn counts into `count > 0`"
@@ -37,7 +37,7 @@ def _number(cell: str) -> float | None:
     if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell):
         return None
     try:
-        return float(cell.replace(",", "."))
+        return float(re.sub(r"(?<=\d),(?=\d)", ".", cell))
     except ValueError:
         return None
 
