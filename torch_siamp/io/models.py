@@ -80,7 +80,7 @@ def load_model(path: StrPath, pilots: Any, *, denoiser: Denoiser | None = None, 
         **overrides: keywords of `SIAMP`, such as `side_information`, `false_alarm` or `activity`.
 
     Raises:
-        ValueError: One line: the file is missing, corrupt, foreign or too new, or the arguments do not fit it.
+        ValueError: The file is missing, corrupt, foreign or too new, or the arguments do not fit it.
     """
     description, tensors = _read(path)
     saved = description["settings"]

@@ -1,0 +1,143 @@
+import io
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
+from torch_siamp.training import ScenarioData
+from torch_siamp.training._config import resolve
+from torch_siamp.training.cli import main
+
+from torch_siamp import SIAMP, Scenario, SoftThresholdDenoiser, load_model
+from torch_siamp.evaluation.metrics import block_nmse_db
+from torch_siamp.io.models import describe_model
+from torch_siamp.io.presets import preset_names
+
+pytestmark = pytest.mark.usefixtures("workspace")
+
+PILOTS = Scenario(devices=60, pilot_length=24).make_pilots()
+
+
+def fit(*arguments):
+    return main(["fit", "--config", "tiny.yaml", *arguments])
+
+
+def test_smoke_trains_and_its_event_files_hold_the_scalars_and_figures(capsys):
+    assert main(["fit", "--config", "smoke", "--device", "cpu"]) == 0
+    printed = capsys.readouterr()
+    assert f"Model: {Path('runs/smoke/model.safetensors')}" in printed.out and not printed.err
+    trained, exact = (EventAccumulator(name).Reload() for name in ("runs/smoke", "runs/smoke/exact"))
+    for name in ("loss", "nmse_db", "missed_detection"):
+        ours, theirs = (run.Scalars(f"validation/{name}") for run in (trained, exact))
+        assert [event.step for event in ours] == [event.step for event in theirs] == [15, 30, 45, 60]
+        assert ours[-1].value < theirs[-1].value
+    assert len(trained.Scalars("train/loss")) == 60
+    for name in ("nmse_by_layer", "detection", "thresholds_by_layer"):
+        image = matplotlib.image.imread(
+            io.BytesIO(trained.Images(f"figures/{name}")[-1].encoded_image_string)
+        )
+        assert (image[..., 2] - image[..., 0] > 0.3).sum() > 100  # A blue curve is drawn.
+    content = trained.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
+    hyperparameters = parse_session_start_info_plugin_data(content).hparams
+    assert hyperparameters["model.learning_rate"].number_value == 0.05
+    assert hyperparameters["scenario.devices"].number_value == 200
+
+    data = ScenarioData(**resolve("smoke")["data"])
+    draw = data.draw("validation", 0)
+    receivers = {
+        trained: load_model("runs/smoke/model.safetensors", data.pilots),
+        exact: SIAMP(data.pilots, SoftThresholdDenoiser(), data.scenario.activity, 5),
+    }
+    for run, net in receivers.items():
+        measured = float(block_nmse_db(net(draw.received).channels, draw.channels).mean())
+        assert measured == pytest.approx(min(e.value for e in run.Scalars("validation/nmse_db")), abs=1e-3)
+    assert trained.Scalars("test/nmse_db")[0].value < exact.Scalars("test/nmse_db")[0].value - 5
+
+
+def test_a_run_is_never_overwritten_and_can_be_extended_or_started_from(capsys):
+    assert fit() == fit("--network.start_from=runs/tiny/model.safetensors", "--network.trainable=step") == 0
+    first, second = (load_model(f"runs/{name}/model.safetensors", PILOTS) for name in ("tiny", "tiny-2"))
+    assert torch.equal(first.layers[0].denoiser.thresholds, second.layers[0].denoiser.thresholds)
+    assert first.layers[0].step != second.layers[0].step
+    assert fit("--out=runs/tiny") == 1 and "already holds a run" in capsys.readouterr().err
+
+    config = Path("runs/tiny/config.yaml").read_text()
+    for change in ("--network.num_layers=3", "--data.pilots=4"):
+        assert main(["fit", "--resume=runs/tiny", change]) == 1
+        assert "another network or other pilots" in capsys.readouterr().err
+    assert Path("runs/tiny/config.yaml").read_text() == config
+    assert main(["fit", "--resume=runs/tiny", "--trainer.max_epochs=2"]) == 0
+    checkpoint = torch.load("runs/tiny/last.ckpt", weights_only=True)
+    assert checkpoint["global_step"] == 6
+
+    checkpoint["torch_siamp"]["version"] = 2
+    torch.save(checkpoint, "runs/tiny/last.ckpt")
+    assert main(["fit", "--resume=runs/tiny"]) == 1 and "version 2" in capsys.readouterr().err
+    Path("runs/tiny/last.ckpt").write_bytes(b"PK\x03\x04 cut short")
+    assert main(["fit", "--resume=runs/tiny"]) == 1 and "corrupt" in capsys.readouterr().err
+
+
+def test_a_config_names_the_users_own_denoiser():
+    from probes import Garrote
+
+    assert fit("--network.denoiser=probes.Garrote", "--network.denoiser.init_args.level", "5") == 0
+    net = load_model("runs/tiny/model.safetensors", PILOTS, denoiser=Garrote())
+    assert 0 < abs(float(net.denoiser.log_level.exp()) - 5) < 0.5
+
+
+def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(capsys):
+    text = "preset: smoke\r\nmodel:\r\n\tlearning_rate: 1e-3\r\ndata:\r\n\tscenario: {blocks: 3}\r\n"
+    Path("mine.yaml").write_text(text, encoding="utf-16")
+    assert main(["fit", "-c", "mine.yaml", "--data.scenario.antennas", "4", "--print-config"]) == 0
+    Path("printed.yaml").write_text(capsys.readouterr().out)
+    config = resolve("printed.yaml")
+    assert config == resolve("smoke", [("model.learning_rate", "0.001"), ("data.scenario.antennas", "4")])
+    assert config["model"]["learning_rate"] == 0.001 and not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("--config=smok", "did you mean 'smoke'"),
+        ("--modle.loss=nmse", "did you mean 'model'"),
+        ("--model.learning_rat=1", "did you mean 'learning_rate'"),
+        ("--trainer.max_epoch=1", "did you mean 'max_epochs'"),
+        ("--data.scenario.antenas=1", "did you mean 'antennas'"),
+        ("--network.trainable=[threshold]", "did you mean 'thresholds'"),
+        ("--model.loss=log-error", "did you mean 'log_error'"),
+        ("--network.denoiser=mse", "did you mean 'mmse'"),
+        ("--network.denoiser=nowhere.Mine", "nowhere"),
+        ("--network.denoiser=neural", "base"),
+        ("--model.learning_rate=fast", "must be a number"),
+        ("--model.learning_rate", "needs a value"),
+        ("--data.batch_size=0", "at least 1"),
+        ("--data.pilots=missing.npz", "missing.npz"),
+        ("--trainer.max_epochs=-1", "at least 1"),
+        ("--trainer.devices=[a", "cannot read"),
+        ("--trainer.log_every_n_steps=often", "log_every_n_steps"),
+        ("--network.trainable=false", "nothing to learn"),
+        ("--device=cuda:99", "CUDA devices"),
+        ("--devise=cpu", "did you mean '--device'"),
+        ("--out=tiny.yaml/run", "cannot write"),
+    ],
+)
+def test_bad_input_gives_one_line_and_leaves_nothing(capsys, argument, message):
+    assert fit(argument) == 1
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1 and len(error) < 300
+    assert not Path("runs").exists()
+
+
+def test_a_newer_config_is_refused(capsys):
+    Path("tiny.yaml").write_text("version: 2")
+    assert fit() == 1 and "version 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", preset_names("models", ".safetensors"))
+def test_each_shipped_model_has_the_preset_that_made_it(name):
+    config, description = resolve(name), describe_model(name)
+    assert Scenario.load(config["data"]["scenario"]) == Scenario.load(description["scenario"])
+    for key in config["network"].keys() - {"denoiser", "trainable"}:
+        assert description["settings"][key] == config["network"][key]

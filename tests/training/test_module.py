@@ -1,0 +1,145 @@
+import pytest
+import torch
+from lightning.pytorch import Callback
+from torch.nn.utils import parameters_to_vector
+from torch_siamp.training import ReceiverModule
+from torch_siamp.training._figures import thresholds_by_layer
+from torch_siamp.training._schedule import Stage
+
+from torch_siamp import MMSEDenoiser, SoftThresholdDenoiser
+from torch_siamp.denoisers import NeuralDenoiser
+
+
+def weights(module):
+    return parameters_to_vector(module.parameters()).detach().clone()
+
+
+class History(Callback):
+    def __init__(self):
+        self.starts, self.ends, self.losses = [], [], []
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if index == 0:
+            self.starts.append(weights(module))
+
+    def on_validation_end(self, trainer, module):
+        if not trainer.sanity_checking:
+            self.ends.append(weights(module))
+            self.losses.append(float(trainer.callback_metrics["validation/loss"]))
+
+
+@pytest.mark.parametrize(
+    ("denoiser", "name"),
+    [
+        *[(SoftThresholdDenoiser(), name) for name in ("thresholds", "noise_scale", "output_scale", "step")],
+        *[(SoftThresholdDenoiser(), name) for name in ("damping", "onsager_scale", "matched_filter")],
+        *[(MMSEDenoiser(), name) for name in ("prior_offsets", "activity")],
+        (NeuralDenoiser(MMSEDenoiser()), "denoiser"),
+    ],
+)
+def test_each_learnable_moves_on_its_own(data, network, trainer, denoiser, name):
+    module = ReceiverModule(network(denoiser, trainable=name), learning_rate=1e-3)
+    before = weights(module)
+    trainer().fit(module, data)
+    assert not torch.equal(before, weights(module)) and module.skipped_steps == 0
+
+
+@pytest.mark.parametrize("side_information", ["none", "filter", "smooth", "perfect"])
+def test_every_kind_of_side_information_trains(data, network, trainer, side_information):
+    module = ReceiverModule(network(MMSEDenoiser(), side_information=side_information), "detection", 0.1)
+    trainer().fit(module, data)
+    assert weights(module).any() and module.skipped_steps == 0
+
+
+def test_layer_by_layer_grows_and_keeps_each_stages_best(data, network, trainer):
+    class Spoil(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            if trainer.current_epoch % 2:
+                module.network.layers[0].output_scale.data.fill_(-3)
+
+    history, module = History(), ReceiverModule(network(num_layers=2), schedule="layer_by_layer")
+    trainer(max_epochs=4, callbacks=[history, Spoil()]).fit(module, data)
+    assert history.losses[0] < history.losses[1] and history.losses[2] < history.losses[3]
+    assert torch.equal(history.starts[2], history.ends[0])
+    assert torch.equal(weights(module), history.ends[2])
+    second = len(weights(module.network.layers[1]))
+    assert not history.ends[1][-second:].any() and history.ends[2][-second:].any()
+
+
+@pytest.mark.parametrize(("epochs", "depths"), [(6, [1, 1, 2, 2, 3, 3]), (4, [1, 2, 3, 3]), (2, [2, 3])])
+def test_stages_share_the_epochs_and_end_at_full_depth(epochs, depths):
+    assert [Stage.at(epoch, "layer_by_layer", 3, epochs).depth for epoch in range(epochs)] == depths
+
+
+def test_checkpointing_changes_nothing_and_gradient_blocks_does(data, network, trainer):
+    def fitted(**settings):
+        module = ReceiverModule(network(NeuralDenoiser(MMSEDenoiser())), **settings)
+        trainer().fit(module, data)
+        return weights(module)
+
+    plain = fitted()
+    torch.testing.assert_close(fitted(checkpointing=True), plain)
+    assert not torch.allclose(fitted(gradient_blocks=1), plain)
+
+
+class Poisoned(ReceiverModule):
+    def __init__(self, network, what, steps):
+        super().__init__(network)
+        objective = self._objective
+
+        class Bad:
+            weights, inner_weight = objective.weights, 0.0
+
+            def __call__(_, net, result, draw):
+                loss = objective(net, result, draw)
+                if not (self.training and self.global_step in steps):
+                    return loss
+                # The first leaves the gradient finite, the second the loss.
+                return loss + torch.inf if what == "loss" else loss + (0 * net.layers[0].step).sqrt()
+
+        self._objective = Bad()
+
+
+@pytest.mark.parametrize("what", ["loss", "gradient"])
+def test_a_step_that_is_not_finite_is_skipped_and_reported(data, network, trainer, tmp_path, what):
+    after = []
+
+    class Watch(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            after.append(weights(module))
+
+    module, run = Poisoned(network(), what, {1}), trainer(callbacks=[Watch()], gradient_clip_val=1.0)
+    with pytest.warns(RuntimeWarning, match="skipped step 2"):
+        run.fit(module, data)
+    assert torch.equal(after[0], after[1]) and not torch.equal(after[1], after[2])
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    checkpoint = torch.load(tmp_path / "a.ckpt", weights_only=True)
+    moments = [x for state in checkpoint["optimizer_states"][0]["state"].values() for x in state.values()]
+    assert all(x.isfinite().all() for x in [*moments, *checkpoint["state_dict"].values()])
+    assert checkpoint["torch_siamp"]["skipped_steps"] == 1
+
+    module.network.layers[0].step.data.fill_(torch.nan)
+    with pytest.raises(FloatingPointError, match="no checkpoint was written"):
+        run.save_checkpoint(tmp_path / "b.ckpt")
+    assert not (tmp_path / "b.ckpt").exists()
+
+
+@pytest.mark.filterwarnings("ignore:skipped step")
+def test_a_run_with_no_finite_step_stops(data, network, trainer):
+    module = Poisoned(network(), "gradient", range(100))
+    with pytest.raises(FloatingPointError, match="20 steps in a row"):
+        trainer(max_epochs=10).fit(module, data)
+    assert not weights(module).any()
+
+
+def test_the_figure_shows_the_minimax_thresholds_and_the_learned_factors(data, network):
+    data.scenario = type(data.scenario)(devices=60, pilot_length=24)
+    net = network()
+    net.layers[1].denoiser.thresholds.data[0] = torch.tensor(2.0).log()
+    expected = torch.tensor([[0.601, 1.628, 1.412], [1.202, 1.628, 1.412], [0.601, 1.628, 1.412]])
+    torch.testing.assert_close(thresholds_by_layer(net, antennas=2), expected, atol=0.01, rtol=0)
+
+
+def test_a_frozen_network_is_refused(network):
+    with pytest.raises(ValueError, match="nothing to learn"):
+        ReceiverModule(network(trainable=False))
