@@ -18,7 +18,7 @@ _BLOW_UP = 10.0
 MOVING = 0.1
 # (N/L)·⟨η′⟩ is the share of τ² that is interference. Above this, with this share of the active devices
 # in doubt, a block has stalled. Without a likelihood there is no doubt to measure, and the limit is 1.
-_STALLED_LOAD, _STALLED_DOUBT = 0.85, 0.05
+_STALLED_LOAD, _STALLED_DOUBT = 0.7, 0.05
 
 
 @dataclass(frozen=True)

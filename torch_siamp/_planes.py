@@ -60,3 +60,8 @@ def take(record: Record, index: Tensor) -> Record:
 def put(record: Record, index: Tensor, part: Record) -> Record:
     """A copy of `record` with the blocks at `index` replaced by `part`."""
     return map_tensors(lambda whole, new: whole.index_copy(-3, index, new), record, part)
+
+
+def choose(where: Tensor, chosen: Record, otherwise: Record) -> Record:
+    """`torch.where` on every field, with one flag (B, 1, 1) for each block."""
+    return map_tensors(lambda first, second: torch.where(where, first, second), chosen, otherwise)

@@ -7,16 +7,23 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ._inputs import can_read
-from ._planes import map_tensors, take
+from ._planes import choose, map_tensors, take
 from .denoisers import Prior
 from .layers import AMPLayer, Iterate
 from .pilots.base import Products
+
+PriorSource = Prior | Callable[[Iterate], Prior]
+"""A fixed prior, or one that ties the blocks together and changes with every layer."""
+
+
+def prior_at(source: PriorSource, iterate: Iterate) -> Prior:
+    return source if isinstance(source, Prior) else source(iterate)
 
 
 def unfold(
     layers: Sequence[AMPLayer],
     iterate: Iterate,
-    prior: Prior | Callable[[Iterate], Prior],
+    prior: PriorSource,
     products: Products,
     tolerance: float | None = None,
     checkpointing: bool = False,
@@ -24,31 +31,34 @@ def unfold(
 ) -> Iterate:
     """Run `layers` from `iterate`, and append each layer's output to `record`.
 
-    A callable `prior` ties the blocks together, so they stop together. Otherwise each block leaves the
-    batch once it is within `tolerance`, the only thing here that reads a value on the host.
+    A block within `tolerance` leaves the batch, which takes the only read on the host here. Where values
+    cannot be read, it stays in the batch but no longer changes. Tied blocks stop only all together.
     """
 
-    def advance(layer: AMPLayer, iterate: Iterate, prior: Prior | Callable[[Iterate], Prior]) -> Iterate:
-        return layer(iterate, prior(iterate) if callable(prior) else prior, products)
+    def advance(layer: AMPLayer, iterate: Iterate, prior: PriorSource) -> Iterate:
+        return layer(iterate, prior_at(prior, iterate), products)
 
-    stopping = tolerance is not None and can_read(iterate.residual)
     live = torch.arange(iterate.residual.shape[1], device=iterate.residual.device)
     stopped: list[tuple[Tensor, Iterate]] = []
+    held = None
     for count, layer in enumerate(layers, 1):
         if checkpointing and torch.is_grad_enabled():
-            iterate = checkpoint(advance, layer, iterate, prior, use_reentrant=False)
+            following = checkpoint(advance, layer, iterate, prior, use_reentrant=False)
         else:
-            iterate = advance(layer, iterate, prior)
+            following = advance(layer, iterate, prior)
+        iterate = following if held is None else choose(held, iterate, following)
         if record is not None:
             record.append(_rejoin([*stopped, (live, iterate)]))
-        if not stopping or tolerance is None:
+        if tolerance is None:
             continue
-        done = iterate.change().flatten() < tolerance
-        if done.all():
+        done = iterate.change() < tolerance
+        if not can_read(done):
+            held = done if isinstance(prior, Prior) else done.all()
+        elif done.all():
             if record is not None:
                 record.extend(record[-1:] * (len(layers) - count))
             break
-        if isinstance(prior, Prior) and done.any():
+        elif isinstance(prior, Prior) and done.any():
             leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
             stopped.append((live[leaving], take(iterate, leaving)))
             live, iterate, prior = live[staying], take(iterate, staying), take(prior, staying)

@@ -16,6 +16,8 @@ LAYER_PARAMETERS = ("noise_scale", "output_scale", "onsager_scale", "damping", "
 
 # Adaptive damping: its range, and how far one layer may move it.
 _LEAST_DAMPING, _MOST_DAMPING, _DAMPING_RATE = 0.03, 0.8, 0.2
+# Orthogonal AMP divides by 1 − ⟨η′⟩, so ⟨η′⟩ is kept below this.
+_STEEPEST = 0.95
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class AMPLayer(nn.Module):
 
         stepped = _scaled(residual, self.step)
         pseudo_data = products.match(stepped, message)
-        channels, noise_variance = self._read_out(estimate, message, divergence, stepped)
+        channels, noise_variance = self._read_out(last, estimate, message, divergence, stepped)
         noise_variance = noise_variance + variance_floor(residual)
         return Iterate(
             last.received,
@@ -128,7 +130,7 @@ class AMPLayer(nn.Module):
         return estimate, last.received + ratio * (by_real + torch.stack([-by_imag[1], by_imag[0]]))
 
     def _read_out(
-        self, estimate: Tensor, message: Tensor, divergence: Tensor, residual: Tensor
+        self, last: Iterate, estimate: Tensor, message: Tensor, divergence: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The channel estimate and τ²."""
         return message, mean_product(residual, residual)
@@ -154,15 +156,17 @@ class OAMPLayer(AMPLayer):
     def _correct(
         self, last: Iterate, estimate: Tensor, divergence: Tensor, jacobian: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        slope = _scaled(divergence, self.onsager_scale).clamp(max=0.95)
+        slope = _scaled(divergence, self.onsager_scale).clamp(max=_STEEPEST)
         return torch.addcmul(estimate, last.pseudo_data, slope, value=-1) / (1 - slope), last.received
 
     def _read_out(
-        self, estimate: Tensor, message: Tensor, divergence: Tensor, residual: Tensor
+        self, last: Iterate, estimate: Tensor, message: Tensor, divergence: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor]:
-        # mean|R|² = τ² + v, where v is the message's error. At a fixed point v = τ²·b/(1 − b), and b ≤ L/N.
-        share = divergence.clamp(0, min(residual.shape[-1] / message.shape[-1], 0.95))
-        return estimate, (1 - share) * mean_product(residual, residual)
+        # mean|R|² = τ² + v, where v, the message's error, is the last τ² times b/(1 − b) for a posterior
+        # mean. Whatever the denoiser, v is at most L/N of the sum.
+        power, slope = mean_product(residual, residual), divergence.clamp(0, _STEEPEST)
+        most = min(residual.shape[-1] / message.shape[-1], _STEEPEST) * power
+        return estimate, power - torch.minimum(last.noise_variance * slope / (1 - slope), most)
 
 
 def _scaled(value: Tensor, log_scale: Tensor | None) -> Tensor:

@@ -1,25 +1,21 @@
 """The receiver: layers stacked, blocks chained."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from ._blocks import Blocks
 from ._checks import check_choice, check_count, check_probability
 from ._detection import Detector
 from ._inputs import as_activity, as_path_gain, as_received, broadcasts_to
-from ._planes import map_tensors
+from ._run import Run
 from ._stack import build_stack, learned_names
-from ._unfold import unfold
-from .activity import MarkovActivity, log_odds
-from .denoisers import Denoiser, Prior
-from .layers import AMPLayer, Iterate, OAMPLayer
+from .activity import MarkovActivity
+from .denoisers import Denoiser
+from .layers import AMPLayer, OAMPLayer
 from .pilots import DensePilots, Pilots
 from .pilots._diagnosis import diagnose
 from .pilots.base import RealModule
@@ -27,16 +23,6 @@ from .result import Result, map_blocks
 from .side_information import KINDS, Chain, State
 
 __all__ = ["SIAMP"]
-
-
-@dataclass(frozen=True)
-class _Call:
-    """What all the blocks of one call share."""
-
-    chain: Chain
-    path_gain: Tensor | None
-    layers: list[AMPLayer]
-    return_layers: bool
 
 
 class SIAMP(RealModule):
@@ -66,6 +52,8 @@ class SIAMP(RealModule):
         tied: all layers share one set of parameters.
         tolerance: stop a block once its residual changes by less than this share of τ in a layer; 0.05
             suits most uses. It reads a flag on the host after each layer.
+        rescue: rounds of 60 more layers for the blocks that did not converge, and for those only. It reads
+            their flags on the host. `Result.layers` does not include them.
         window: the most blocks smoothed at once. Each window's last quarter only looks ahead.
 
     Attributes:
@@ -102,11 +90,13 @@ class SIAMP(RealModule):
         trainable: bool | str | Iterable[str] = False,
         tied: bool = False,
         tolerance: float | None = None,
+        rescue: int = 0,
         window: int = 64,
     ) -> None:
         super().__init__()
         _check_parts(denoiser, activity, side_information, detector)
         check_count("num_layers", num_layers)
+        check_count("rescue", rescue, 0)
         check_count("window", window, 2)
         if tolerance is not None:
             check_probability("tolerance", tolerance)
@@ -119,7 +109,8 @@ class SIAMP(RealModule):
 
         kind = OAMPLayer if iteration == "oamp" else AMPLayer
         self.layers = build_stack(kind, denoiser, num_layers, fixed_damping, onsager == "matrix", learn, tied)
-        self.layers.to(device).double() if dtype == torch.float64 else self.layers.to(device).float()
+        self.layers.to(device)
+        self.layers.double() if dtype == torch.float64 else self.layers.float()
         with torch.no_grad():
             self.activity = MarkovActivity(activity.rate, activity.persistence).to(device)
         if "activity" in learn:
@@ -132,6 +123,7 @@ class SIAMP(RealModule):
 
         self.side_information = side_information
         self.tolerance = tolerance
+        self.rescue = rescue
         self.window = window
         self.checkpointing = False
         self.gradient_blocks: int | None = None
@@ -151,7 +143,9 @@ class SIAMP(RealModule):
 
     def settings(self) -> dict[str, Any]:
         """The keywords that rebuild this network, as plain values."""
-        changeable = {name: getattr(self, name) for name in ("side_information", "tolerance", "window")}
+        changeable = {
+            name: getattr(self, name) for name in ("side_information", "tolerance", "rescue", "window")
+        }
         return copy.deepcopy(self._built_with) | changeable
 
     @property
@@ -178,9 +172,9 @@ class SIAMP(RealModule):
             return_layers: fill `Result.layers`.
         """
         received = self._received("received", received, blocks=True)
-        call = self._call(received.shape[:-3], path_gain, depth, return_layers)
+        run = self._run(received.shape[:-3], path_gain, depth, return_layers)
         truth = self._truth(true_active, received.shape[:-2])
-        pieces = list(self._sequence(call, [(received, truth)]))
+        pieces = list(run.sequence([received], truth))
         return pieces[0] if len(pieces) == 1 else map_blocks(torch.cat, pieces)  # type: ignore[arg-type]
 
     def step(
@@ -196,16 +190,14 @@ class SIAMP(RealModule):
             )
         block = self._received("block", block, blocks=False)
         shape = (*block.shape[:-2], self.pilots.shape[1])
-        call = self._call(block.shape[:-2], path_gain, None, False)
+        run = self._run(block.shape[:-2], path_gain)
         if state is None:
-            state = call.chain.uninformed(shape)
+            state = run.chain.uninformed(shape)
         elif not isinstance(state, State) or tuple(state.belief.shape) != shape:
             raise ValueError(
                 f"state must come from a step on the same batch and devices, {shape}; or pass None"
             )
-        result, state = self._causal(
-            call, block.unsqueeze(-3), state, self._truth(true_active, block.shape[:-2])
-        )
+        result, state = run.causal(block.unsqueeze(-3), state, self._truth(true_active, block.shape[:-2]))
         return map_blocks(lambda tensors, axis: tensors[0].squeeze(axis), [result]), state
 
     def stream(self, chunks: Iterable[Any], path_gain: Any = None) -> Iterator[Result]:
@@ -218,118 +210,25 @@ class SIAMP(RealModule):
         if first is None:
             return
 
-        def pieces() -> Iterator[tuple[Tensor, Tensor | None]]:
-            yield first, self._truth(None, first.shape[:-2])
+        def alike() -> Iterator[Tensor]:
+            yield first
             for chunk in checked:
                 if chunk.shape[:-3] != first.shape[:-3] or chunk.shape[-1] != first.shape[-1]:
                     raise ValueError(
                         f"chunks may differ only in J, got {tuple(first.shape)} and {tuple(chunk.shape)}"
                     )
-                yield chunk, None
+                yield chunk
 
-        yield from self._sequence(self._call(first.shape[:-3], path_gain, None, False), pieces())
-
-    def _sequence(self, call: _Call, pieces: Iterable[tuple[Tensor, Tensor | None]]) -> Iterator[Result]:
-        state, waiting, count = None, None, 0
-        for received, truth in pieces:
-            if state is None:
-                state = call.chain.uninformed((*received.shape[:-3], self.pilots.shape[1]))
-            if self.side_information == "smooth":
-                waiting = received if waiting is None else torch.cat([waiting, received], dim=-3)
-                keep = self.window - max(self.window // 4, 1)
-                while waiting.shape[-3] > self.window:
-                    result, state = self._smoothed(call, waiting[..., : self.window, :, :], state, keep)
-                    waiting = waiting[..., keep:, :, :]
-                    yield result
-                continue
-            for index, block in enumerate(received.split(1, dim=-3)):
-                if self.gradient_blocks and count % self.gradient_blocks == 0:
-                    state = state.detach()
-                result, state = self._causal(
-                    call, block, state, None if truth is None else truth[..., index, :]
-                )
-                count += 1
-                yield result
-        if waiting is not None and state is not None:
-            yield self._smoothed(call, waiting, state, waiting.shape[-3])[0]
-
-    def _causal(self, call: _Call, block: Tensor, state: State, truth: Tensor | None) -> tuple[Result, State]:
-        """One block (..., 1, L, M), and what it says about the next."""
-        chain, antennas, soft = call.chain, block.shape[-1], self.denoiser.has_likelihood
-        with self._full_precision():
-            blocks = Blocks(block, call.path_gain, self.pilots, self.matched_filter, self.denoiser)
-            given = map_tensors(lambda tensor: tensor.unsqueeze(-2), chain.prior(state, antennas, not soft))
-            prior = blocks.fold_prior(given)
-            result, last = self._solve(call, blocks, prior)
-
-        nothing = chain.uninformed(tuple(state.belief.shape))
-        if self.side_information == "none":
-            return result, nothing
-        if truth is not None:
-            return result, State(truth.to(chain.rate.dtype), torch.ones_like(nothing.confidence))
-        if soft:
-            # The paper weighs the evidence against λ; the filter, against all that came before.
-            before = given.log_odds.squeeze(-2) if self.side_information == "filter" else log_odds(chain.rate)
-            evidence = blocks.unfold(blocks.evidence(last, prior)).squeeze(-2)
-            return result, State(torch.sigmoid(before + evidence), nothing.confidence)
-        variance = result.noise_variance / self.pilots.norms.square().mean()
-        state = chain.after_decisions(
-            result.active.squeeze(-2), self._detector.false_alarm_rate(variance, antennas)
-        )
-        return result, map_tensors(
-            lambda blank, new: torch.where(result.diverged, blank, new), nothing, state
-        )
-
-    def _smoothed(self, call: _Call, received: Tensor, state: State, keep: int) -> tuple[Result, State]:
-        """A window of blocks side by side. Returns the first `keep`, and the filter's state after them."""
-        chain = call.chain
-        with self._full_precision():
-            blocks = Blocks(received, call.path_gain, self.pilots, self.matched_filter, self.denoiser)
-            blank = blocks.fold_prior(Prior(log_odds(chain.over_blocks().rate), blocks.antennas))
-
-            def evidence(iterate: Iterate) -> Tensor:
-                values = blocks.unfold(blocks.evidence(iterate, blank))
-                return values if self.gradient_blocks != 1 else values.detach()
-
-            def prior(iterate: Iterate) -> Prior:
-                odds, history = chain.smooth(evidence(iterate), state.belief)
-                return replace(blank, log_odds=blocks.fold(odds), history=blocks.fold(history))
-
-            result, last = self._solve(call, blocks, prior)
-        if keep == received.shape[-3]:
-            return result, state
-        belief = chain.beliefs_before(evidence(last)[..., : keep + 1, :], state.belief)[..., -1, :]
-        kept = map_blocks(lambda tensors, axis: tensors[0].narrow(axis, 0, keep), [result])
-        return kept, replace(state, belief=belief)
-
-    def _solve(
-        self, call: _Call, blocks: Blocks, prior: Prior | Callable[[Iterate], Prior]
-    ) -> tuple[Result, Iterate]:
-        def prior_at(iterate: Iterate) -> Prior:
-            return prior if isinstance(prior, Prior) else prior(iterate)
-
-        record: list[Iterate] | None = [] if call.return_layers else None
-        last = unfold(
-            call.layers, blocks.start, prior, blocks.products, self.tolerance, self.checkpointing, record
-        )
-        result = blocks.result(last, prior_at(last), self._detector, self.tolerance)
-        if record is not None:
-            each = [blocks.layer_result(iterate, prior_at(iterate)) for iterate in record]
-            result = replace(result, layers=map_tensors(lambda *tensors: torch.stack(tensors), *each))
-        return result, last
-
-    def _full_precision(self) -> Any:
-        kind = self.pilots.device.type
-        return (
-            torch.autocast(kind, enabled=False)
-            if kind != "meta" and torch.is_autocast_enabled(kind)
-            else nullcontext()
+        yield from self._run(first.shape[:-3], path_gain).sequence(
+            alike(), self._truth(None, first.shape[:-2])
         )
 
     def _received(self, name: str, value: Any, *, blocks: bool) -> Tensor:
         return as_received(name, value, self.pilots.shape[0], self.pilots.device, blocks=blocks)
 
-    def _call(self, batch: tuple[int, ...], path_gain: Any, depth: int | None, return_layers: bool) -> _Call:
+    def _run(
+        self, batch: tuple[int, ...], path_gain: Any, depth: int | None = None, return_layers: bool = False
+    ) -> Run:
         shape = (*batch, self.pilots.shape[1])
         if path_gain is not None:
             path_gain = as_path_gain(path_gain, shape, self.pilots.device)
@@ -345,7 +244,21 @@ class SIAMP(RealModule):
             )
         if depth is not None and not 1 <= depth <= len(self.layers):
             raise ValueError(f"depth must lie between 1 and {len(self.layers)}, got {depth!r}")
-        return _Call(chain, path_gain, cast(list[AMPLayer], list(self.layers)[:depth]), return_layers)
+        return Run(
+            pilots=self.pilots,
+            matched_filter=self.matched_filter,
+            layers=cast(list[AMPLayer], list(self.layers)[:depth]),
+            chain=chain,
+            detector=self._detector,
+            side_information=self.side_information,
+            tolerance=self.tolerance,
+            rescue=self.rescue,
+            window=self.window,
+            checkpointing=self.checkpointing,
+            gradient_blocks=self.gradient_blocks,
+            path_gain=path_gain,
+            return_layers=return_layers,
+        )
 
     def _truth(self, true_active: Any, leading: tuple[int, ...]) -> Tensor | None:
         if (true_active is None) == (self.side_information == "perfect"):

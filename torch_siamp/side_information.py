@@ -58,7 +58,8 @@ class Chain:
         threshold = None
         if thresholds:
             levels = self.predict(torch.stack([state.confidence, torch.zeros_like(state.confidence)]))
-            threshold = torch.where(state.belief > 0, *solve_threshold(levels, antennas).unbind())
+            detected, undetected = solve_threshold(levels, antennas).unbind()
+            threshold = torch.where(state.belief > 0, detected, undetected)
         return Prior(
             log_odds(self.predict(state.belief)), antennas, None, state.belief - self.rate, threshold
         )

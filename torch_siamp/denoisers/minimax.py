@@ -12,7 +12,7 @@ from .._inputs import as_tensor, can_read
 from ..activity import PROBABILITY_MARGIN, MarkovActivity
 
 # Enough for double precision at every prior within the margin, and up to thousands of antennas.
-_NEWTON_STEPS = 20
+_NEWTON_STEPS = 5
 
 
 def minimax_threshold(probability: Any, antennas: int) -> Tensor:
@@ -40,11 +40,12 @@ def solve_threshold(probability: Tensor, antennas: int) -> Tensor:
         square = theta * theta
         return scale * gammaincc(half_order, square) / torch.lerp(gammaincc(order, square), one, p)
 
-    # The function is increasing and concave, so Newton's method climbs to the root from 0. One last step
-    # on the live p carries the root's exact derivative.
+    # The function is increasing and concave, so Newton's method converges from any start. This one, the mean
+    # of ‖v‖ plus a Gaussian tail, is close. One last step on the live p carries the root's exact derivative.
     one = torch.ones_like(p)
     scale = (1 - p) * _mean_norm(antennas)
-    theta, fixed = torch.zeros_like(p), (p.detach(), scale.detach())
+    fixed = p.detach(), scale.detach()
+    theta = fixed[1] + 0.65 * torch.relu(-torch.log(8 * _mean_norm(antennas) * fixed[0])).sqrt()
     for _ in range(_NEWTON_STEPS):
         theta = newton_step(theta, *fixed)
     return newton_step(theta, p, scale).to(probability.dtype)

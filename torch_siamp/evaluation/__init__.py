@@ -1,0 +1,28 @@
+"""Compare receivers by Monte Carlo, and predict them by state evolution."""
+
+from .baselines import oracle_lmmse, search_thresholds
+from .experiment import Experiment
+from .figures import reproduce
+from .metrics import block_nmse_db, detection_curve, missed_detection, pooled_nmse_db
+from .monte_carlo import evaluate
+from .plots import plot_results
+from .receivers import Receiver
+from .results import Results
+from .theory import shortest_pilot_length, state_evolution
+
+__all__ = [
+    "Experiment",
+    "Receiver",
+    "Results",
+    "block_nmse_db",
+    "detection_curve",
+    "evaluate",
+    "missed_detection",
+    "oracle_lmmse",
+    "plot_results",
+    "pooled_nmse_db",
+    "reproduce",
+    "search_thresholds",
+    "shortest_pilot_length",
+    "state_evolution",
+]

@@ -136,6 +136,14 @@ def read_yaml(path: StrPath) -> dict[str, Any]:
     return documents[0]
 
 
+def parse_value(text: str, where: str) -> Any:
+    """One value as it would be typed in a config, such as `1e-3` or `[1, 2]`."""
+    try:
+        return yaml.load(text, _Loader)
+    except (yaml.YAMLError, LookupError, AttributeError, TypeError):
+        raise ValueError(f"{where}: cannot read {text!r}; check its quotes and brackets") from None
+
+
 class _WrongType(ValueError):
     """The value as a whole is not of the hinted kind, so another member of a union may still take it."""
 

@@ -1,0 +1,16 @@
+# The runs behind the figures detection-mmse-m1 and nmse-mmse-m1.
+version: 1
+scenario: paper-mmse-m1
+sweep:
+  pilot_length: [290, 300, 310, 320]
+sequences: 96
+batch_size: 24
+first_block: 3
+reference: SI
+receivers:
+  no SI: {side_information: none}
+  SI: {side_information: previous}
+  perfect SI: {side_information: perfect}
+  # With channels independent between blocks, DCS-AMP's filtering mode is the forward filter of the support.
+  DCS-AMP: {side_information: filter}
+  known support: {oracle: true}

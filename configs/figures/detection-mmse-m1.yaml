@@ -1,0 +1,12 @@
+# The paper's Figure 5(a).
+version: 1
+title: MMSE, $M$ = 1, $L$ = 300
+experiment: paper-mmse-m1
+pilot_length: 300
+curves:
+  - {receiver: SI, block: 3}
+  - {receiver: SI, block: 5}
+  - {receiver: DCS-AMP, block: 3}
+  - {receiver: DCS-AMP, block: 5}
+  - {receiver: no SI, block: 5}
+  - {receiver: perfect SI, block: 5}

@@ -1,0 +1,12 @@
+# The paper's Figure 6(b).
+version: 1
+title: MMSE, $M$ = 2
+experiment: paper-mmse-m2
+curves:
+  - {receiver: SI, block: 3}
+  - {receiver: SI, block: 5}
+  - {receiver: DCS-AMP, block: 3}
+  - {receiver: DCS-AMP, block: 5}
+  - {receiver: no SI, block: 5}
+  - {receiver: perfect SI, block: 5}
+  - {receiver: known support, block: 5}

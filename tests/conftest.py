@@ -1,0 +1,68 @@
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+
+from torch_siamp import SIAMP, MMSEDenoiser, Scenario, SoftThresholdDenoiser
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    return Path(__file__).parent / "data"
+
+
+@pytest.fixture(params=[MMSEDenoiser, SoftThresholdDenoiser], ids=["mmse", "soft"])
+def denoiser(request):
+    return request.param()
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def device(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def problem():
+    """Makes a small seeded problem, in double precision unless told otherwise."""
+
+    def make(batch=2, seed=0, dtype=torch.complex128, device="cpu", **fields):
+        scenario = Scenario(**{"devices": 120, "pilot_length": 48, "blocks": 3} | fields)
+        pilots = scenario.make_pilots(seed, dtype=dtype, device=device)
+        draw = scenario.sample(pilots, batch, seed)
+
+        def net(denoiser=None, layers=8, **options):
+            return SIAMP(pilots, denoiser or MMSEDenoiser(), scenario.activity, layers, **options)
+
+        def run(denoiser=None, layers=8, **options):
+            truth = draw.active if options.get("side_information") == "perfect" else None
+            with torch.no_grad():
+                return net(denoiser, layers, **options)(draw.received, draw.path_gain, true_active=truth)
+
+        return SimpleNamespace(scenario=scenario, pilots=pilots, net=net, run=run, **vars(draw))
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def assert_same():
+    """Asserts that two results agree in every field, each relative to its own largest value."""
+
+    def check(got, expected, tolerance=1e-9):
+        for name, wanted in vars(expected).items():
+            if wanted is None:
+                continue
+            value = getattr(got, name)
+            assert value.shape == wanted.shape, name
+            if wanted.dtype == torch.bool:
+                assert torch.equal(value, wanted), name
+            else:
+                assert (value - wanted).abs().max() <= tolerance * wanted.abs().max(), name
+
+    return check

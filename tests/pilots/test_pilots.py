@@ -1,0 +1,97 @@
+import warnings
+
+import pytest
+import torch
+
+from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser
+from torch_siamp._planes import to_complex, to_planes
+from torch_siamp.evaluation import block_nmse_db
+from torch_siamp.pilots import (
+    DensePilots,
+    DFTPilots,
+    dft_pilots,
+    gaussian_pilots,
+    qpsk_pilots,
+    zadoff_chu_pilots,
+)
+
+FAMILIES = [gaussian_pilots, qpsk_pilots, zadoff_chu_pilots, dft_pilots]
+
+
+def gaussian(*shape, dtype=torch.complex128):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_adjointness_and_matrix(family, device):
+    made = family(31, 93, dtype=torch.complex128, device=device)
+    operator = DensePilots(made) if torch.is_tensor(made) else made
+    x, r = gaussian(2, 3, 93, 2).to(device), gaussian(2, 3, 31, 2).to(device)
+    torch.testing.assert_close((operator(x) * r.conj()).sum(), (x * operator.adjoint(r).conj()).sum())
+    torch.testing.assert_close(operator(x), (made if torch.is_tensor(made) else made.matrix()) @ x)
+
+
+@pytest.mark.parametrize("family", FAMILIES[1:])
+def test_structure(family):
+    made = family(31, 93, dtype=torch.complex128)
+    matrix = made if torch.is_tensor(made) else made.matrix()
+    torch.testing.assert_close(matrix.abs(), torch.full((31, 93), 31**-0.5, dtype=torch.float64))
+    if family is not qpsk_pilots:
+        torch.testing.assert_close(matrix @ matrix.mH, 3 * torch.eye(31, dtype=matrix.dtype))
+    if family is zadoff_chu_pilots:
+        assert float((matrix.mH @ matrix - torch.eye(93)).abs().max()) == pytest.approx(31**-0.5)
+
+
+@pytest.mark.parametrize("batch", [1, 20])
+@pytest.mark.parametrize("grad", [False, True])
+def test_every_route_gives_the_complex_product(batch, grad):
+    matrix, extra = gaussian(2, 130, 520, dtype=torch.complex64)
+    x, r = gaussian(batch, 520, 2, dtype=torch.complex64), gaussian(batch, 130, 2, dtype=torch.complex64)
+    with torch.set_grad_enabled(grad):
+        correction = torch.stack([extra.real, extra.imag]).requires_grad_(grad)
+        products = DensePilots(matrix, normalize=False)._products(2 * batch, correction=correction)
+        down, up = products.project(to_planes(x)), products.match(to_planes(r), to_planes(x))
+    torch.testing.assert_close(to_complex(down), matrix @ x, rtol=0, atol=3e-4)
+    torch.testing.assert_close(to_complex(up), x + (matrix + extra).mH @ r, rtol=0, atol=3e-4)
+
+
+def test_the_fft_operator_gives_the_dense_result(problem, assert_same, denoiser):
+    p = problem(pilots="dft")
+    assert_same(
+        SIAMP(p.pilots.matrix(), denoiser, MarkovActivity(), 8)(p.received, p.path_gain), p.run(denoiser)
+    )
+
+
+@pytest.mark.parametrize(
+    ("family", "iteration"), [("gaussian", "amp"), ("qpsk", "amp"), ("zadoff_chu", "oamp"), ("dft", "oamp")]
+)
+def test_each_family_gets_its_iteration_and_works(problem, denoiser, family, iteration):
+    p = problem(pilots=family, devices=500, pilot_length=151, dtype=torch.complex64)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert p.net().settings()["iteration"] == iteration
+    assert p.net(damping=0).settings()["iteration"] == "amp"
+    assert block_nmse_db(p.run(denoiser, 50).channels, p.channels).max() < -35
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda s: s + 0.03, "non-zero mean"),
+        (lambda s: s * torch.logspace(0, -2, 100)[:, None], "ill-conditioned"),
+    ],
+)
+def test_unsuitable_pilots_are_named(spoil, message):
+    with pytest.warns(UserWarning, match=message):
+        SIAMP(spoil(gaussian_pilots(100, 400)), MMSEDenoiser(), MarkovActivity())
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="the next is 251"):
+        zadoff_chu_pilots(250, 2000)
+    with pytest.raises(ValueError, match="distinct"):
+        DFTPilots([1, 1], 8)
+    with pytest.raises(ValueError, match="length ≤ devices"):
+        dft_pilots(9, 8)
+    with pytest.warns(UserWarning, match="normalize_pilots"):
+        SIAMP(10 * gaussian_pilots(20, 50), MMSEDenoiser(), MarkovActivity(), normalize_pilots=False)

@@ -1,0 +1,36 @@
+"""`siamp demo`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ..evaluation import Experiment, evaluate
+from ..evaluation.plots import Curve, draw_detection, new_figure, save_figure
+from ..evaluation.results import markdown_table
+from ..io.atomic import check_output
+
+
+def run(arguments: Namespace) -> None:
+    folder = Path(arguments.out)
+    folder.mkdir(parents=True, exist_ok=True)
+    check_output(folder / "demo.png")
+    figure, panels = new_figure(2)
+    rows = [["denoiser", "side information", "missed detections", "median NMSE, dB"]]
+    for name, preset, panel in zip(
+        ("MMSE", "soft threshold"), ("demo-mmse", "demo-soft"), panels, strict=True
+    ):
+        experiment = Experiment.load(preset)
+        scenario = experiment.scenario
+        title = f"{name}: N = {scenario.devices}, L = {scenario.pilot_length}, M = {scenario.antennas}"
+        print(title, flush=True)
+        results = evaluate(experiment, device=arguments.device)
+        draw_detection(panel, results, [Curve(label) for label in experiment.receivers])
+        panel.set_title(title, fontsize=10)
+        for label, used in zip(experiment.receivers, ("no", "yes"), strict=True):
+            missed, nmse = results.metric(label, "p_md"), results.metric(label, "median_nmse_db")
+            rows.append([name, used, f"{missed:.4f}", f"{nmse:.1f}"])
+    print(f"\n{markdown_table(rows)}\n")
+    print(
+        f"At a false-alarm rate of {experiment.false_alarm:g}, over blocks {experiment.first_block} to "
+        f"{scenario.blocks} of {experiment.sequences} sequences, with 95% intervals."
+    )
+    print(f"Plot: {save_figure(figure, folder / 'demo', ['.png'])[0]}")

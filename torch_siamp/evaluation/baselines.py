@@ -1,0 +1,61 @@
+"""Bounds that use what a receiver cannot know."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import as_activity, as_path_gain, as_received
+from ..denoisers import SoftThresholdDenoiser, minimax_threshold
+from ..pilots import DensePilots, Pilots
+from ..simulation import Scenario
+from .population import Population
+
+__all__ = ["oracle_lmmse", "search_thresholds"]
+
+
+def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_variance: float) -> Tensor:
+    """The LMMSE estimate (..., J, N, M) given the true support `active` (..., J, N), the gains and σ².
+
+    Under Rayleigh fading no receiver has a lower mean squared error.
+    """
+    matrix = (pilots if isinstance(pilots, Pilots) else DensePilots(pilots, normalize=False)).matrix()
+    (length, devices), device = matrix.shape, matrix.device
+    received = as_received("received", received, length, device, blocks=True)
+    shape = (*received.shape[:-2], devices)
+    support = as_activity("active", active, device)
+    if tuple(support.shape) != shape:
+        raise ValueError(f"active must have shape {shape}, got {tuple(support.shape)}")
+    if not noise_variance > 0:
+        raise ValueError(f"noise_variance must be positive, got {noise_variance!r}")
+    gain = as_path_gain(path_gain, (*shape[:-2], devices), device).double().unsqueeze(-2).expand(shape)
+    blocks = received.reshape(-1, *received.shape[-2:]).to(torch.complex128)
+    estimate = blocks.new_zeros(len(blocks), devices, blocks.shape[-1])
+    for index, (on, snr) in enumerate(
+        zip(support.reshape(-1, devices), gain.reshape(-1, devices) / noise_variance, strict=True)
+    ):
+        amplitude = snr[on].sqrt()
+        columns = matrix[:, on] * amplitude
+        gram = columns.mH @ columns + torch.eye(len(amplitude), device=device)
+        estimate[index, on] = amplitude[:, None] * torch.linalg.solve(gram, columns.mH @ blocks[index])
+    return estimate.reshape(*shape, -1).to(matrix.dtype)
+
+
+@torch.no_grad()
+def search_thresholds(scenario: Scenario, num_layers: int = 50) -> tuple[float, float]:
+    """The θ₁/τ and θ₂/τ that are best for this cell with perfect side information, by exhaustive search.
+
+    Every pair on a grid is scored by state evolution's final error: first from 0.55 to 1.8 times the
+    minimax thresholds, then in steps of 2.5% around the best.
+    """
+    cell = Population(scenario, gains=16, energies=100)
+    cell.observe_truth()
+    prior = cell.prior(thresholds=False)
+    best = minimax_threshold(torch.sigmoid(prior.log_odds), scenario.antennas).flatten()
+    for reach in (0.6, 0.1):
+        steps = torch.linspace(-reach, reach, 9, dtype=torch.float64).exp()
+        pairs = best * torch.cartesian_prod(steps, steps)
+        tried = replace(prior, threshold=pairs.view(-1, 1, 1, 2, 1))
+        best = pairs[cell.run(SoftThresholdDenoiser(), tried, num_layers)[1][-1].argmin()]
+    return float(best[1]), float(best[0])

@@ -1,0 +1,105 @@
+"""From tallies to metrics with 95% intervals, by resampling whole sequences."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, stdtrit
+
+from .tally import GROUPS, NMSE_LOW, NMSE_STEP, SCORE_BINS, SUMS, Tally
+
+Array = NDArray[np.float64]
+
+CURVE_FALSE_ALARMS = [float(f"{10 ** (-step / 5):.3g}") for step in range(20, 0, -1)]
+_REPLICATES = 500
+_COMPARED = ("p_md", "p_md_statistic", "pooled_nmse_db", "median_nmse_db", "mean_nmse_db")
+_COUNTS = ("blocks", "active", "inactive", "misses", "false_alarms", "unconverged", "diverged")
+
+
+def summarize(
+    tallies: Mapping[str, Tally], sequences: int, false_alarm: float, first_block: int, reference: str
+) -> dict[str, Any]:
+    """Every receiver's metrics. All share the resampling, so their differences are paired."""
+    groups = min(sequences, GROUPS)
+    draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _REPLICATES)
+    weights = np.vstack([np.ones(groups), draws])  # row 0 is the sample itself
+
+    def metrics(tally: Tally, scope: str, part: slice) -> dict[str, Array]:
+        named = {name.split("/")[1]: rows for name, rows in tally.items() if name.startswith(scope)}
+        return _metrics(
+            {name: weights @ rows[:groups, part].sum(1) for name, rows in named.items()}, false_alarm
+        )
+
+    def series(tally: Tally, scope: str) -> list[dict[str, Array]]:
+        return [
+            metrics(tally, scope, slice(index, index + 1)) for index in range(tally[f"{scope}/sums"].shape[1])
+        ]
+
+    def report(found: dict[str, Array], base: dict[str, Array] | None = None) -> dict[str, Any]:
+        if base is not None:
+            found = found | {f"{name}_difference": found[name] - base[name] for name in _COMPARED}
+        return {name: _interval(values, groups) for name, values in found.items()}
+
+    pooled = slice(first_block - 1, None)
+    overall = {label: metrics(tally, "block", pooled) for label, tally in tallies.items()}
+    by_block = {label: series(tally, "block") for label, tally in tallies.items()}
+    summary = {}
+    for label, tally in tallies.items():
+        totals = dict(zip(SUMS, tally["block/sums"][:, pooled].sum((0, 1)), strict=True))
+        layers = series(tally, "layer") if "layer/sums" in tally else []
+        summary[label] = {
+            "counts": {name: int(totals[name]) for name in _COUNTS},
+            "overall": report(overall[label], overall[reference]),
+            "by_block": [report(*pair) for pair in zip(by_block[label], by_block[reference], strict=True)],
+            "by_layer": [report({k: v for k, v in layer.items() if k != "curve"}) for layer in layers],
+        }
+    return summary
+
+
+def _metrics(resampled: dict[str, Array], false_alarm: float) -> dict[str, Array]:
+    sums = dict(zip(SUMS, resampled["sums"].T, strict=True))
+    found: dict[str, Array] = {}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for name, suffix in (("score", ""), ("statistic", "_statistic")):
+            if name in resampled:
+                curve = _missed(resampled[name], [false_alarm, *CURVE_FALSE_ALARMS])
+                found |= {f"p_md{suffix}": curve[:, 0], f"curve{suffix}": curve[:, 1:]}
+        found["pooled_nmse_db"] = 10 * np.log10(sums["error"] / sums["energy"])
+        found["median_nmse_db"] = NMSE_LOW + NMSE_STEP * _median_bin(resampled["nmse"])
+        found["mean_nmse_db"] = sums["nmse_db"] / sums["nonempty_blocks"]
+        found["noise_variance"] = sums["noise_variance"] / sums["blocks"]
+        if "statistic" in resampled:  # layers have no decisions
+            found["detector_p_md"] = sums["misses"] / sums["active"]
+            found["detector_p_fa"] = sums["false_alarms"] / sums["inactive"]
+            found["unconverged"] = sums["unconverged"] / sums["blocks"]
+    return found
+
+
+def _missed(histograms: Array, false_alarms: Sequence[float]) -> Array:
+    """P_MD at each P_FA, interpolating within a bin."""
+    below = np.pad(histograms.reshape(-1, 2, SCORE_BINS).cumsum(-1), ((0, 0), (0, 0), (1, 0)))
+    below = below / below[..., -1:]
+    return np.stack([np.interp(1 - np.array(false_alarms), off, on) for off, on in below])
+
+
+def _median_bin(histograms: Array) -> Array:
+    """The median in units of bins: the mean of the two middle values, each at its bin's centre."""
+    below = histograms.cumsum(-1)
+    half = below[:, -1:] / 2
+    middle = ((below < half).sum(-1) + (below <= half).sum(-1)) / 2 + 0.5
+    return np.where(half[:, 0] > 0, middle, np.nan)
+
+
+def _interval(values: Array, groups: int) -> Any:
+    """[value, low, high], with None where a metric is undefined. A curve gives a list of those."""
+    if values.ndim > 1:
+        return [_interval(column, groups) for column in values.T]
+    replicates = values[1:][np.isfinite(values[1:])]
+    if not math.isfinite(values[0]) or not len(replicates):
+        return [None, None, None]
+    # Plain percentiles are too narrow for few groups; these are widened as Student's t is.
+    tail = ndtr(math.sqrt(groups / (groups - 1)) * stdtrit(groups - 1, 0.025))
+    low, high = np.quantile(replicates, [tail, 1 - tail])
+    return [float(f"{number:.6g}") for number in (values[0], min(low, values[0]), max(high, values[0]))]

@@ -1,0 +1,127 @@
+"""What a Monte Carlo comparison runs."""
+
+import hashlib
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, make_dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from .._checks import check_choice, check_count, check_probability
+from ..io.config import from_mapping
+from ..io.presets import find_preset, read_preset
+from ..network import SIAMP
+from ..simulation import Scenario
+from .receivers import Receiver
+
+__all__ = ["Experiment"]
+
+QUICK = {"sequences": 8, "batch_size": 4}
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Receivers to compare on the same draws.
+
+    Args:
+        scenario: what is simulated.
+        receivers: by label, a `Receiver` or a function `(scenario, pilots) -> SIAMP`.
+        sweep: scenario fields and their values. Every combination is a point.
+        sequences: the most sequences at a point.
+        errors: stop a point once every receiver but the oracle has missed this many devices.
+        batch_size: sequences drawn at once. It is part of the seed: another size gives other draws.
+        seed: of the pilots and the draws.
+        false_alarm: the P_FA at which P_MD is reported.
+        first_block: overall figures pool the blocks from this one on, counting from 1.
+        by_layer: also report every layer.
+        reference: the receiver that the others' paired differences are taken from; the first by default.
+    """
+
+    scenario: Scenario
+    receivers: Mapping[str, Receiver | Callable[[Scenario, Any], SIAMP]]
+    sweep: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    sequences: int = 96
+    errors: int | None = None
+    batch_size: int = 16
+    seed: int = 0
+    false_alarm: float = 0.01
+    first_block: int = 1
+    by_layer: bool = False
+    reference: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.receivers:
+            raise ValueError("receivers is empty; name at least one")
+        for label, receiver in self.receivers.items():
+            if isinstance(receiver, SIAMP) or not (isinstance(receiver, Receiver) or callable(receiver)):
+                raise ValueError(
+                    f"receiver {label!r} must be a Receiver or a function (scenario, pilots) -> SIAMP"
+                )
+        check_count("sequences", self.sequences, 2)
+        for name in ("batch_size", "first_block", *["errors"] * (self.errors is not None)):
+            check_count(name, getattr(self, name))
+        check_probability("false_alarm", self.false_alarm)
+        if self.reference is not None:
+            check_choice("reference", self.reference, self.receivers)
+        for name, values in self.sweep.items():
+            check_choice("sweep field", name, [field.name for field in fields(Scenario)])
+            if not len(values):
+                raise ValueError(f"sweep.{name} is empty; list its values")
+        for point in self.points():
+            if self.first_block > (blocks := self.scenario_at(point).blocks):
+                raise ValueError(f"first_block is {self.first_block}, but the scenario has {blocks} blocks")
+
+    @classmethod
+    def load(cls, source: str | Path, **changes: Any) -> "Experiment":
+        """From a YAML file or a preset's name. Files that it names are looked for beside it first."""
+        folder = find_preset("evaluations", source).parent
+        values = read_preset("evaluations", source) | changes
+
+        def beside(name: Any) -> Any:
+            return str(folder / name) if isinstance(name, str) and (folder / name).is_file() else name
+
+        scenario = values.pop("scenario", {})
+        if not isinstance(scenario, str | dict):
+            raise ValueError("scenario must be a preset's name, a file or a mapping of fields")
+        typed = from_mapping(_Written, values)
+        receivers = {
+            label: replace(receiver or Receiver(), model=beside(receiver.model if receiver else None))
+            for label, receiver in (typed.receivers or {}).items()
+        }
+        rest = {name: getattr(typed, name) for name in values if name != "receivers"}
+        return cls(Scenario.load(beside(scenario)), receivers, **rest)
+
+    def points(self) -> list[dict[str, Any]]:
+        return [
+            dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())
+        ]
+
+    def scenario_at(self, point: dict[str, Any]) -> Scenario:
+        return Scenario.load(asdict(self.scenario), **point)
+
+    def describe(self) -> dict[str, Any]:
+        """Plain values. A model file is named with its hash, so that a retrained one is another experiment."""
+
+        def describe(receiver: Any) -> dict[str, Any]:
+            if not isinstance(receiver, Receiver):
+                return {"function": getattr(receiver, "__qualname__", type(receiver).__name__)}
+            if receiver.model is None:
+                return receiver.given()
+            weights = find_preset("models", receiver.model, ".safetensors").read_bytes()
+            return receiver.given() | {
+                "model": str(receiver.model),
+                "sha256": hashlib.sha256(weights).hexdigest(),
+            }
+
+        return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "scenario": asdict(self.scenario),
+            "receivers": {label: describe(receiver) for label, receiver in self.receivers.items()},
+            "sweep": {name: list(values) for name, values in self.sweep.items()},
+        }
+
+
+# `Experiment` as a file can hold it: the same fields, with receivers as plain settings.
+_FILE_TYPES = {"scenario": Any, "receivers": dict[str, Receiver | None], "sweep": dict[str, list[Any]]}
+_Written: Any = make_dataclass(
+    "Experiment", [(f.name, _FILE_TYPES.get(f.name, f.type), field(default=None)) for f in fields(Experiment)]
+)

@@ -1,0 +1,163 @@
+"""Run an experiment."""
+
+import json
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from .. import __version__
+from .._random import derive_seed
+from ..io.atomic import check_output
+from . import workers
+from .bootstrap import CURVE_FALSE_ALARMS, summarize
+from .checkpoint import Progress
+from .experiment import Experiment
+from .receivers import Receiver, prepare
+from .results import Results
+from .tally import SUMS, Tally, add, tally_batch
+
+__all__ = ["evaluate"]
+
+# Misses come in bursts, so an error count may not stop a point before this many sequences.
+_LEAST_SEQUENCES = 16
+
+
+def evaluate(
+    experiment: Experiment,
+    out: str | Path | None = None,
+    *,
+    device: torch.device | str = "auto",
+    progress: bool = True,
+) -> Results:
+    """Compare the experiment's receivers on the same draws.
+
+    Args:
+        experiment: what to run.
+        out: a .json file for the results. With it, a run that was killed resumes, and one that has finished
+            is read back. Another experiment's results there are never overwritten.
+        device: "auto" is CUDA where there is one.
+        progress: show a progress bar.
+
+    Example:
+        >>> from torch_siamp import Scenario
+        >>> scenario = Scenario(devices=100, pilot_length=40, blocks=2)
+        >>> results = evaluate(Experiment(scenario, {"mmse": Receiver(layers=20)}, sequences=4), progress=False)
+        >>> results.metric("mmse", "p_md").value < 0.01
+        True
+    """
+    device = workers.choose_device(device)
+    path = None if out is None else Path(out)
+    with workers.process_group():
+        state = workers.from_leader(lambda: _resume(experiment, path, device))
+        save = _saver(state, path if workers.is_leader() else None)
+        points, each = experiment.points(), experiment.sequences
+        quiet = not (progress and workers.is_leader()) or len(state.results.points) == len(points)
+        done = len(state.results.points) * each + state.sequences
+        with tqdm(
+            total=len(points) * each, initial=done, unit=" sequences", disable=quiet, desc=path and path.stem
+        ) as bar:
+            for point in points[len(state.results.points) :]:
+                for count in _count(experiment, point, state, device):
+                    bar.update(count)
+                    save()
+                reference = experiment.reference or next(iter(experiment.receivers))
+                found = summarize(
+                    state.tallies, state.sequences, experiment.false_alarm, experiment.first_block, reference
+                )
+                state.results.points.append(
+                    {"sweep": point, "sequences": state.sequences, "receivers": found}
+                )
+                bar.update(each - state.sequences)
+                state.sequences, state.tallies = 0, {}
+        if path is not None and workers.is_leader():
+            state.results.save(path)
+            _partial(path).unlink(missing_ok=True)
+    return state.results
+
+
+def _count(
+    experiment: Experiment, point: dict[str, Any], state: Progress, device: torch.device
+) -> Iterator[int]:
+    """Add batches to `state` until the point is done, yielding the size of each."""
+    if _enough(experiment, state):
+        return
+    scenario, size = experiment.scenario_at(point), experiment.batch_size
+    pilots = scenario.make_pilots(derive_seed("evaluate", experiment.seed), device=device)
+    runners = {label: prepare(receiver, scenario, pilots) for label, receiver in experiment.receivers.items()}
+
+    def work(first: int) -> tuple[int, dict[str, Tally]]:
+        count = min(size, experiment.sequences - first)
+        with torch.no_grad():
+            draw = scenario.sample(pilots, count, derive_seed("evaluate", experiment.seed, first))
+            return count, {
+                label: tally_batch(run(draw, experiment.by_layer), draw, experiment.first_block)
+                for label, run in runners.items()
+            }
+
+    batches = workers.in_order(work, range(state.sequences, experiment.sequences, size), device)
+    with closing(batches):
+        for count, tallies in batches:
+            for label, tally in tallies.items():
+                add(state.tallies.setdefault(label, {}), tally, state.sequences)
+            state.sequences += count
+            yield count
+            if _enough(experiment, state):
+                return
+
+
+def _enough(experiment: Experiment, state: Progress) -> bool:
+    if state.sequences >= experiment.sequences:
+        return True
+    if experiment.errors is None or state.sequences < _LEAST_SEQUENCES:
+        return False
+    return all(
+        state.tallies[label]["block/sums"][:, experiment.first_block - 1 :, SUMS.index("misses")].sum()
+        >= experiment.errors
+        for label, receiver in experiment.receivers.items()
+        if not (isinstance(receiver, Receiver) and receiver.oracle)
+    )
+
+
+def _partial(path: Path) -> Path:
+    return path.with_suffix(".partial.npz")
+
+
+def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> Progress:
+    config = json.loads(json.dumps(experiment.describe(), default=lambda value: value.item()))
+    versions = {
+        "torch_siamp": __version__,
+        "torch": torch.__version__,
+        "numpy": np.__version__,
+        "device": device.type,
+    }
+    if path is not None:
+        check_output(path, suffixes=(".json",))
+    if path is None or not (path.exists() or _partial(path).exists()):
+        return Progress(Results(config, versions, CURVE_FALSE_ALARMS, []))
+    source = path if path.exists() else _partial(path)
+    state = Progress(Results.load(path)) if path.exists() else Progress.load(source)
+    if differing := [name for name, value in config.items() if state.results.config.get(name) != value]:
+        raise ValueError(
+            f"{source} belongs to an experiment with another {differing[0]!r}; choose another output, or delete it"
+        )
+    return state
+
+
+def _saver(state: Progress, path: Path | None) -> Callable[[], None]:
+    """Saves as often as it can while spending at most a twentieth of the time on it."""
+    due = -math.inf
+
+    def save() -> None:
+        nonlocal due
+        if path is not None and (start := time.monotonic()) >= due:
+            state.save(_partial(path))
+            due = start + 20 * (time.monotonic() - start)
+
+    return save

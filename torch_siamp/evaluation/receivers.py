@@ -1,0 +1,147 @@
+"""A receiver described by plain values, as configs and `siamp detect` name it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
+
+import torch
+from torch import nn
+
+from .._checks import check_choice
+from ..activity import MarkovActivity
+from ..denoisers import Denoiser, MMSEDenoiser, SoftThresholdDenoiser, minimax_threshold
+from ..io.models import load_model
+from ..learning import learn_statistics
+from ..network import SIAMP
+from ..result import Result
+from ..simulation import Draw, Scenario
+from .baselines import oracle_lmmse, search_thresholds
+
+__all__ = ["Receiver"]
+
+Runner = Callable[[Draw, bool], Result]
+"""Runs one batch, with or without per-layer results."""
+
+_NETWORK_KEYS = (
+    *(
+        "side_information",
+        "damping",
+        "onsager",
+        "iteration",
+        "normalize_pilots",
+        "tolerance",
+        "rescue",
+        "window",
+    ),
+    *("detector", "false_alarm", "threshold"),
+)
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """One receiver of an experiment. Fields not described here are `SIAMP`'s; None takes its default.
+
+    Args:
+        denoiser: "mmse" (the default) or "soft".
+        layers: by default the authors' depth, 60 for "mmse" and 50 for "soft".
+        model: a saved model's file, or a shipped model's name, in place of the two above.
+        learn: learn λ and α from the signal, "shared" or "per_device", instead of taking the scenario's.
+        learn_gain: learn the path gains from the signal.
+        search_thresholds: use exhaustively searched soft thresholds. It needs perfect side information.
+        oracle: the LMMSE estimator that knows the support. It takes no other field.
+    """
+
+    denoiser: Literal["mmse", "soft"] | None = None
+    layers: int | None = None
+    model: str | None = None
+    side_information: str | None = None
+    damping: float | Literal["adaptive"] | None = None
+    onsager: str | None = None
+    iteration: str | None = None
+    normalize_pilots: bool | None = None
+    tolerance: float | None = None
+    rescue: int | None = None
+    window: int | None = None
+    detector: str | None = None
+    false_alarm: float | None = None
+    threshold: float | None = None
+    learn: Literal["shared", "per_device"] | None = None
+    learn_gain: bool = False
+    search_thresholds: bool = False
+    oracle: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("denoiser", self.denoiser or "mmse", ("mmse", "soft"))
+        check_choice("learn", self.learn or "shared", ("shared", "per_device"))
+        if self.oracle and len(self.given()) > 1:
+            raise ValueError(f"oracle takes no other setting, got {sorted(self.given())}")
+        if self.model is not None and (self.denoiser is not None or self.layers is not None):
+            raise ValueError("a model brings its own denoiser and layers; leave those out")
+        if self.search_thresholds and (self.denoiser, self.side_information) != ("soft", "perfect"):
+            raise ValueError('search_thresholds needs denoiser "soft" and side_information "perfect"')
+
+    def given(self) -> dict[str, Any]:
+        """The fields that differ from their defaults."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            field.name: values[field.name]
+            for field in fields(self)
+            if values[field.name] is not field.default
+        }
+
+    def build(self, pilots: Any, activity: MarkovActivity | None = None) -> SIAMP:
+        """The network. Without `activity`, a model keeps its own chain and the others take the paper's."""
+        options = {name: value for name, value in self.given().items() if name in _NETWORK_KEYS}
+        if self.model is not None:
+            if activity is not None:
+                options["activity"] = activity
+            return load_model(self.model, pilots, **options)
+        denoiser: Denoiser = SoftThresholdDenoiser() if self.denoiser == "soft" else MMSEDenoiser()
+        layers = (50 if self.denoiser == "soft" else 60) if self.layers is None else self.layers
+        return SIAMP(pilots, denoiser, activity or MarkovActivity(), layers, **options)
+
+
+def prepare(receiver: Receiver | Callable[[Scenario, Any], SIAMP], scenario: Scenario, pilots: Any) -> Runner:
+    """Do the work that all the batches of one scenario share."""
+    if not isinstance(receiver, Receiver):
+        return _network_runner(receiver(scenario, pilots))
+    if receiver.oracle:
+        return lambda draw, by_layer: _oracle_result(pilots, draw)
+    known = None if receiver.model else scenario.activity
+    net = receiver.build(pilots, known)
+    if receiver.search_thresholds:
+        searched = torch.tensor(search_thresholds(scenario, len(net.layers)))
+        minimax = minimax_threshold(torch.stack(scenario.activity.probabilities()[1:]), scenario.antennas)
+        factors = nn.functional.pad((searched / minimax).log(), (0, 1)).to(net.pilots.norms)
+        for module in net.modules():
+            if isinstance(module, SoftThresholdDenoiser):
+                module.thresholds = nn.Parameter(factors, requires_grad=False)
+    if not (receiver.learn or receiver.learn_gain):
+        return _network_runner(net)
+
+    def learn_and_run(draw: Draw, by_layer: bool) -> Result:
+        learned = learn_statistics(
+            pilots,
+            draw.received,
+            None if receiver.learn_gain else draw.path_gain,
+            activity=None if receiver.learn else net.activity,
+            per_device=receiver.learn == "per_device",
+        )
+        run = _network_runner(receiver.build(pilots, learned.activity))
+        return run(replace(draw, path_gain=learned.path_gain), by_layer)
+
+    return learn_and_run
+
+
+def _network_runner(net: SIAMP) -> Runner:
+    def run(draw: Draw, by_layer: bool) -> Result:
+        truth = draw.active if net.side_information == "perfect" else None
+        return net(draw.received, draw.path_gain, true_active=truth, return_layers=by_layer)
+
+    return run
+
+
+def _oracle_result(pilots: Any, draw: Draw) -> Result:
+    channels = oracle_lmmse(pilots, draw.received, draw.active, draw.path_gain, draw.noise_variance)
+    score, fine = draw.active.float(), torch.ones_like(draw.active[..., 0])
+    return Result(channels, channels, fine * draw.noise_variance, draw.active, score, score, fine, ~fine)

@@ -1,0 +1,123 @@
+"""An experiment's results as versioned data."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._checks import check_choice
+from ..io.atomic import atomic_write
+
+__all__ = ["Estimate", "Results"]
+
+_FORMAT, _VERSION = "torch-siamp results", 1
+
+
+class Estimate(NamedTuple):
+    """A value and its 95% interval. All are NaN where a metric is undefined, as without active devices."""
+
+    value: float
+    low: float
+    high: float
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} [{self.low:{spec}}, {self.high:{spec}}]"
+
+
+@dataclass(frozen=True)
+class Results:
+    """What `evaluate` returns. docs/evaluation.md lists the metrics and the layout.
+
+    Attributes:
+        config: the experiment, seed included.
+        versions: of the software that ran it.
+        curve_false_alarms: the P_FA of each point of a detection curve.
+        points: one entry for each point of the sweep.
+    """
+
+    config: dict[str, Any]
+    versions: dict[str, str]
+    curve_false_alarms: list[float]
+    points: list[dict[str, Any]]
+
+    def metric(
+        self, receiver: str, name: str, *, point: int = 0, block: int | None = None, layer: int | None = None
+    ) -> Estimate:
+        """One figure: overall, or for one block or one layer, both counted from 1."""
+        metrics = self._metrics(receiver, point, block, layer)
+        check_choice("metric", name, [key for key in metrics if not key.startswith("curve")])
+        return _estimate(metrics[name])
+
+    def curve(
+        self, receiver: str, *, point: int = 0, block: int | None = None, statistic: bool = False
+    ) -> list[Estimate]:
+        """P_MD at each of `curve_false_alarms`, on `score` or on the paper's `statistic`."""
+        name = "curve_statistic" if statistic else "curve"
+        return [_estimate(entry) for entry in self._metrics(receiver, point, block, None)[name]]
+
+    def table(self) -> str:
+        """The overall figures, in Markdown."""
+        columns = {
+            "p_md": ("P_MD, score", ".4f"),
+            "p_md_statistic": ("P_MD, paper's statistic", ".4f"),
+            "median_nmse_db": ("median NMSE, dB", ".1f"),
+            "mean_nmse_db": ("mean NMSE, dB", ".1f"),
+        }
+        rows = [[*self.config["sweep"], "receiver", *(title for title, _ in columns.values())]]
+        for index, point in enumerate(self.points):
+            for label in point["receivers"]:
+                figures = (
+                    format(self.metric(label, name, point=index), spec) for name, (_, spec) in columns.items()
+                )
+                rows.append([*map(str, point["sweep"].values()), label, *figures])
+        return markdown_table(rows)
+
+    def to_json(self) -> str:
+        return json.dumps({"format": _FORMAT, "version": _VERSION, **asdict(self)}, allow_nan=False)
+
+    def save(self, path: str | Path) -> None:
+        with atomic_write(path) as temporary:
+            temporary.write_text(self.to_json(), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Results":
+        return cls.from_json(Path(path).read_bytes(), str(path))
+
+    @classmethod
+    def from_json(cls, text: str | bytes, name: str = "the text") -> "Results":
+        try:
+            data = json.loads(text)
+            kind, version = data.pop("format"), data.pop("version")
+            if (kind, version) == (_FORMAT, _VERSION):
+                return cls(**data)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise ValueError(f"{name} is not a whole results file; run the evaluation again") from None
+        raise ValueError(
+            f"{name} holds {kind} version {version}; this release reads {_FORMAT} version {_VERSION}"
+        )
+
+    def _metrics(self, receiver: str, point: int, block: int | None, layer: int | None) -> dict[str, Any]:
+        receivers = self.points[point]["receivers"]
+        check_choice("receiver", receiver, receivers)
+        if block is not None and layer is not None:
+            raise ValueError("give block or layer, not both: a layer's figures pool the blocks")
+        for scope, number in (("block", block), ("layer", layer)):
+            if number is not None:
+                series = receivers[receiver][f"by_{scope}"]
+                if not 1 <= number <= len(series):
+                    raise ValueError(
+                        f"these results hold {len(series)} {scope}s, counted from 1; got {number}"
+                    )
+                return series[number - 1]
+        return receivers[receiver]["overall"]
+
+
+def markdown_table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _estimate(entry: list[float | None]) -> Estimate:
+    return Estimate(*(math.nan if number is None else number for number in entry))
