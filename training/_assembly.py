@@ -1,5 +1,7 @@
 """From a checked config to Lightning's objects, through LightningCLI."""
 
+import inspect
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,8 +12,9 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from torch_siamp import SIAMP, Denoiser, load_model
-from torch_siamp._checks import suggest
+from torch_siamp._checks import check_choice, suggest
 from torch_siamp._random import derive_seed
+from torch_siamp.denoisers import NeuralDenoiser
 
 from ._checkpoints import AtomicCheckpointIO, EpochCheckpoint
 from .data import ScenarioData
@@ -24,6 +27,10 @@ _DENOISERS = {
     "mmse": "torch_siamp.denoisers.MMSEDenoiser",
     "neural": "torch_siamp.denoisers.NeuralDenoiser",
 }
+_NOISE = (
+    *("Does not validate against", "Subtypes:", "Errors:", "Expected a <class 'NoneType'>"),
+    *("Given value type:", "Given value: {", "Given value: Namespace"),
+)
 
 
 class _Network:
@@ -111,7 +118,13 @@ def _spelt_out(denoiser: Any) -> Any:
         raise ValueError(
             f"unknown denoiser {name!r} (your own class is written module.Class){suggest(name, _DENOISERS)}"
         )
-    if name == "neural" and isinstance(arguments, dict) and "base" in arguments:
+    if name == "neural" and isinstance(arguments, dict):
+        for key in arguments:
+            check_choice("key in init_args", key, inspect.signature(NeuralDenoiser).parameters)
+        if "base" not in arguments:
+            raise ValueError(
+                "the neural denoiser needs a base: {class_path: neural, init_args: {base: soft}}"
+            )
         arguments = arguments | {"base": _spelt_out(arguments["base"])}
     return {"class_path": _DENOISERS.get(name, name), "init_args": arguments}
 
@@ -119,11 +132,5 @@ def _spelt_out(denoiser: Any) -> Any:
 def _shortened(message: str) -> str:
     """jsonargparse's report in one line, without its list of the types that it tried."""
     lines = [line.strip(" -") for line in message.splitlines()]
-    noise = (
-        "Does not validate against",
-        "Subtypes:",
-        "Errors:",
-        "Given value type:",
-        "Expected a <class 'NoneType'>",
-    )
-    return " ".join(dict.fromkeys(line for line in lines if line and not line.startswith(noise)))
+    kept = dict.fromkeys(line for line in lines if line and not line.startswith(_NOISE))
+    return re.sub(r'Parser key "(.*?)"', r"\1", " ".join(kept))

@@ -28,8 +28,11 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
-# The run's folder takes the place of these.
-_TRAINER_FIXED = ("default_root_dir", "enable_checkpointing")
+_TRAINER_FIXED = {
+    "default_root_dir": "use --out",
+    "enable_checkpointing": "every run keeps a checkpoint",
+    "precision": "training is in single precision",
+}
 
 
 def resolve(source: str | Path, changes: Iterable[tuple[str, str]] = ()) -> dict[str, Any]:
@@ -118,7 +121,10 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
         network["start_from"] = str(Path(network["start_from"]).absolute())
 
     model = _arguments("model", model, ReceiverModule, {"network": None})
-    hints = dict.fromkeys(inspect.signature(Trainer).parameters, Any) | dict.fromkeys(_TRAINER_FIXED)
+    for name, reason in _TRAINER_FIXED.items():
+        if name in trainer:
+            raise ValueError(f"leave out trainer.{name}: {reason}")
+    hints = dict.fromkeys(inspect.signature(Trainer).parameters, Any)
     trainer = _arguments("trainer", trainer, Trainer, hints | {"max_epochs": int}, fill=False)
     if trainer.get("max_epochs", 1) < 1:
         raise ValueError(f"trainer.max_epochs must be at least 1, got {trainer['max_epochs']}")

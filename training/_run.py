@@ -115,6 +115,11 @@ def _report(module: Any, folder: Path) -> None:
         print(f"{name:10}{nmse:14.2f} dB{missed:22.4f}{diverged:11.1%}")
     if module.skipped_steps:
         print(f"Steps skipped because they were not finite: {module.skipped_steps}")
+    if not module.tallies["trained"].scalars()["loss"] < module.tallies["exact"].scalars()["loss"]:
+        warnings.warn(
+            "the trained network is no better than the exact one; lower model.learning_rate or train longer",
+            stacklevel=1,
+        )
     print(f"Model: {folder / MODEL}\nLogs:  {folder}")
 
 

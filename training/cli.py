@@ -16,6 +16,7 @@ from torch_siamp.io.presets import preset_names
 __all__ = ["main"]
 
 _OPTIONS = ("--config", "--resume", "--out", "--device", "--print-config")
+_NO_MEMORY = "out of memory; lower data.batch_size, set model.checkpointing, or use a smaller scenario"
 _EPILOG = """\
 Any setting can be changed as --SECTION.KEY VALUE. The sections are data, network, model and trainer.
 
@@ -48,7 +49,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except (ValueError, FloatingPointError, OSError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename
-        _say(f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory")  # type: ignore[union-attr]
+        _say(f"{error.filename}: {error.strerror}" if named else str(error) or _NO_MEMORY)  # type: ignore[union-attr]
+        return 1
+    except RuntimeError as error:
+        if not any(words in str(error) for words in ("can't allocate memory", "out of memory")):
+            raise
+        _say(_NO_MEMORY)
         return 1
     finally:
         threading.excepthook = hook

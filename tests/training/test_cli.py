@@ -118,6 +118,8 @@ def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(cap
         ("--trainer.devices=[a", "cannot read"),
         ("--trainer.log_every_n_steps=often", "log_every_n_steps"),
         ("--network.trainable=false", "nothing to learn"),
+        ("--trainer.precision=16-true", "single precision"),
+        ("--network.denoiser={class_path: neural, init_args: {hiden: 3}}", "did you mean 'hidden'"),
         ("--device=cuda:99", "CUDA devices"),
         ("--devise=cpu", "did you mean '--device'"),
         ("--out=tiny.yaml/run", "cannot write"),
@@ -128,6 +130,11 @@ def test_bad_input_gives_one_line_and_leaves_nothing(capsys, argument, message):
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1 and len(error) < 300
     assert not Path("runs").exists()
+
+
+def test_a_run_that_gains_nothing_says_so(capsys):
+    assert fit("--model.learning_rate=100") == 0
+    assert "no better than the exact one" in capsys.readouterr().err
 
 
 def test_a_newer_config_is_refused(capsys):

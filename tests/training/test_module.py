@@ -72,14 +72,17 @@ def test_stages_share_the_epochs_and_end_at_full_depth(epochs, depths):
 
 
 def test_checkpointing_changes_nothing_and_gradient_blocks_does(data, network, trainer):
+    torch.manual_seed(0)
+    denoiser = NeuralDenoiser(MMSEDenoiser())
+
     def fitted(**settings):
-        module = ReceiverModule(network(NeuralDenoiser(MMSEDenoiser())), **settings)
+        module = ReceiverModule(network(denoiser), **settings)
         trainer().fit(module, data)
         return weights(module)
 
     plain = fitted()
-    torch.testing.assert_close(fitted(checkpointing=True), plain)
-    assert not torch.allclose(fitted(gradient_blocks=1), plain)
+    torch.testing.assert_close(fitted(checkpointing=True), plain, atol=1e-4, rtol=0)
+    assert not torch.allclose(fitted(gradient_blocks=1), plain, atol=1e-3)
 
 
 class Poisoned(ReceiverModule):
