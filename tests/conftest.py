@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -6,6 +7,10 @@ import torch
 from hypothesis import settings
 
 from torch_siamp import SIAMP, MMSEDenoiser, Scenario, SoftThresholdDenoiser
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores; so do the processes that they start
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

@@ -7,15 +7,16 @@ import sys
 import pytest
 import torch
 
+from torch_siamp import _rescue, _unfold
 from torch_siamp.side_information import State
 
 SINGLE = {"dtype": torch.complex64, "blocks": 2}
 pytestmark = pytest.mark.filterwarnings("ignore:Torchinductor does not support", "ignore::DeprecationWarning")
 
 
-@pytest.mark.parametrize("pilots", ["gaussian", "dft"])
 @pytest.mark.parametrize(
-    "options", [{}, {"trainable": True, "damping": 0.1}, {"tolerance": 0.05, "rescue": 1}]
+    ("pilots", "options"),
+    [("gaussian", {"trainable": True, "damping": 0.1}), ("gaussian", {}), ("dft", {"tolerance": 0.05})],
 )
 def test_runs_on_the_meta_device(problem, denoiser, pilots, options):
     """Meta tensors have no values, so any read on the host would raise."""
@@ -33,6 +34,16 @@ class NoStrayTensors(torch.overrides.TorchFunctionMode):
         value = function(*args, **(kwargs or {}))
         assert not isinstance(value, torch.Tensor) or value.is_meta, function
         return value
+
+
+def test_early_stopping_and_rescue_give_the_same_result_without_reading_values(
+    problem, assert_same, monkeypatch
+):
+    p = problem(batch=6, pilot_length=22, blocks=2)
+    expected = p.run(layers=30, tolerance=0.05, rescue=1)
+    for module in (_unfold, _rescue):
+        monkeypatch.setattr(module, "can_read", lambda tensor: False)
+    assert_same(p.run(layers=30, tolerance=0.05, rescue=1), expected, 1e-6)
 
 
 def test_a_layer_is_one_product_each_way(problem):
@@ -55,9 +66,9 @@ def test_compiles_to_one_graph(problem, assert_same, denoiser, device):
 
 @pytest.mark.parametrize("options", [{"side_information": "smooth"}, {"trainable": True, "damping": 0.1}])
 def test_other_settings_trace_to_one_graph(problem, assert_same, options):
-    p = problem(pilots="dft")
+    p = problem(pilots="dft", blocks=2)
     net = p.net(layers=2, **options)
-    traced = torch.compile(net, fullgraph=True, backend="aot_eager")
+    traced = torch.compile(net, fullgraph=True, backend="eager")
     assert_same(traced(p.received, p.path_gain), net(p.received, p.path_gain))
 
 

@@ -12,7 +12,7 @@ _HALF = (torch.float16, torch.bfloat16, torch.complex32)
 def refuse_half(name: str, dtype: torch.dtype) -> None:
     if dtype in _HALF:
         raise ValueError(
-            f"{name} cannot be {dtype}: path gains span more than 16 bits hold; use single or double precision"
+            f"{name} cannot be {dtype}: 16 bits cannot span the path gains; use single or double precision"
         )
 
 
@@ -53,8 +53,8 @@ def as_received(name: str, value: Any, length: int, device: torch.device, *, blo
     shape = tuple(received.shape)
     if len(shape) < 2 + blocks or shape[-2] != length:
         raise ValueError(
-            f"{name} must have shape (..., {'J, ' * blocks}L, M) with L = {length} as in pilots, got {shape}; "
-            "keep axes of length 1, and move MATLAB's last (block) axis to the front"
+            f"{name} must have shape (..., {'J, ' * blocks}L, M) with L = {length} as in pilots, "
+            f"got {shape}; keep axes of length 1, and move MATLAB's last (block) axis to the front"
         )
     if 0 in shape:
         raise ValueError(f"{name} is empty, with shape {shape}; pass at least one block")
@@ -67,7 +67,7 @@ def as_path_gain(value: Any, shape: tuple[int, ...], device: torch.device) -> Te
         raise ValueError("path_gain must be real: pass mean powers, not channel coefficients")
     if gain.shape[-1:] != shape[-1:] or not broadcasts_to(tuple(gain.shape), shape):
         raise ValueError(
-            f"path_gain must hold one gain a device, with shape {shape[-1:]} or the batch's (..., N) = {shape}, "
+            f"path_gain must hold one gain a device, with shape {shape[-1:]} or (..., N) = {shape}, "
             f"got {tuple(gain.shape)}"
         )
     if can_read(gain) and (gain < 0).any():

@@ -18,7 +18,7 @@ _BOLDNESS = 0.85
 
 
 def rescue(layer: AMPLayer, blocks: Blocks, last: Iterate, prior: Prior, tolerance: float | None) -> Iterate:
-    """Repeat `layer` on the flagged blocks, first boldly and then plainly. Keep the outcome where it is better."""
+    """Repeat `layer` on the flagged blocks, boldly and then plainly. Keep the outcomes that are better."""
     flagged = ~blocks.converged(last, prior, tolerance) & ~has_diverged(last, blocks.start)
     index = (
         flagged.flatten().nonzero()[:, 0]

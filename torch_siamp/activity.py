@@ -122,5 +122,6 @@ def _check_chain(rate: Tensor, persistence: Tensor) -> None:
     if (short := persistence < least - 1e-12).any():
         raise ValueError(
             f"persistence (α) {float(persistence[short][0]):g} is impossible at rate (λ) "
-            f"{float(rate[short][0]):g}: raise persistence to at least {float(least[short][0]):.4g}, or lower rate"
+            f"{float(rate[short][0]):g}: raise persistence to at least {float(least[short][0]):.4g}, "
+            "or lower rate"
         )

@@ -27,7 +27,7 @@ _LEVELS, _LEVEL_UPDATES = 32, 10
 
 @dataclass(frozen=True)
 class Statistics:
-    """What `SIAMP` needs to be told: `activity` when it is built, and `path_gain` (..., N) when it is called."""
+    """What `SIAMP` must be told: `activity` when it is built, and `path_gain` (..., N) when it is called."""
 
     activity: MarkovActivity
     path_gain: Tensor

@@ -24,6 +24,9 @@ from .side_information import KINDS, Chain, State
 
 __all__ = ["SIAMP"]
 
+# Each layer is a module, so a mistyped depth would fill the memory. Raise this if you mean it.
+MOST_LAYERS = 10_000
+
 
 class SIAMP(RealModule):
     """Side-information-aided AMP: finds the active devices and estimates their channels, block by block.
@@ -42,6 +45,7 @@ class SIAMP(RealModule):
         iteration: "amp", or "oamp" for pilots with orthogonal rows. "auto" takes "oamp" for such pilots
             unless `damping` or `onsager` asks for the paper's iteration.
         normalize_pilots: iterate with unit-norm pilots. Results are in the caller's units either way.
+            An operator keeps its own setting.
         detector: "energy" (the paper's) or "posterior".
         false_alarm: the energy detector's design P_FA.
         threshold: for "energy", an absolute level l of ‖pseudo_data‖ in place of `false_alarm`; for
@@ -59,6 +63,7 @@ class SIAMP(RealModule):
     Attributes:
         checkpointing: set it to recompute each layer in the backward pass instead of storing it.
         gradient_blocks: gradients flow within runs of this many blocks; None, the default, is no limit.
+            Smoothing has no runs: 1 stops gradients between blocks, and any other value does not.
 
     Example:
         >>> from torch_siamp import MMSEDenoiser, Scenario
@@ -96,6 +101,10 @@ class SIAMP(RealModule):
         super().__init__()
         _check_parts(denoiser, activity, side_information, detector)
         check_count("num_layers", num_layers)
+        if num_layers > MOST_LAYERS:
+            raise ValueError(
+                f"num_layers is {num_layers}, above network.MOST_LAYERS = {MOST_LAYERS}; lower it"
+            )
         check_count("rescue", rescue, 0)
         check_count("window", window, 2)
         if tolerance is not None:
@@ -175,7 +184,7 @@ class SIAMP(RealModule):
         run = self._run(received.shape[:-3], path_gain, depth, return_layers)
         truth = self._truth(true_active, received.shape[:-2])
         pieces = list(run.sequence([received], truth))
-        return pieces[0] if len(pieces) == 1 else map_blocks(torch.cat, pieces)  # type: ignore[arg-type]
+        return pieces[0] if len(pieces) == 1 else map_blocks(torch.cat, pieces)
 
     def step(
         self, block: Any, state: State | None = None, path_gain: Any = None, *, true_active: Any = None
@@ -234,7 +243,7 @@ class SIAMP(RealModule):
             path_gain = as_path_gain(path_gain, shape, self.pilots.device)
         elif self.denoiser.needs_path_gain:
             raise ValueError(
-                f"path_gain is missing and {type(self.denoiser).__name__} needs it: pass path_gain=, learn it "
+                f"path_gain is missing and {type(self.denoiser).__name__} needs it: pass it, learn it "
                 "with learn_statistics, or use SoftThresholdDenoiser"
             )
         chain = Chain.of(self.activity, self.pilots.norms.dtype)
@@ -297,9 +306,7 @@ def _choose_iteration(
 ) -> tuple[float | None, str, str]:
     """The fixed damping (None if adaptive), the Onsager term and the iteration, with defaults filled in."""
     if damping != "adaptive" and not (isinstance(damping, Real) and 0 <= float(damping) < 1):
-        raise ValueError(
-            f'damping must be "adaptive" or a number from 0 up to but not including 1, got {damping!r}'
-        )
+        raise ValueError(f'damping must be "adaptive" or a number d with 0 ≤ d < 1, got {damping!r}')
     fixed = None if damping == "adaptive" else float(damping)
     check_choice("iteration", iteration, ("auto", "amp", "oamp"))
     if onsager is None:

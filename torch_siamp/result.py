@@ -54,7 +54,7 @@ torch.export.register_dataclass(LayerResults, serialized_type_name="torch_siamp.
 torch.export.register_dataclass(Result, serialized_type_name="torch_siamp.Result")
 
 
-def map_blocks(function: Callable[[Sequence[Tensor], int], Tensor], results: Sequence[Result]) -> Result:
+def map_blocks(function: Callable[[tuple[Tensor, ...], int], Tensor], results: Sequence[Result]) -> Result:
     """Combine results field by field. `function` gets the tensors and the index of their block axis."""
     axis = results[0].noise_variance.ndim - 1
     combined = map_tensors(lambda *tensors: function(tensors, axis), *results)

@@ -12,7 +12,7 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status. Whatever a user can put right is one line, not a traceback."""
+    """Run a command, and return its exit status. What a user can put right is one line, not a traceback."""
     arguments = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

@@ -50,7 +50,10 @@ def run(arguments: Namespace) -> None:
             capture, net.window if net.side_information == "smooth" else 1, arguments, "lower --window"
         )
         gain = None if capture.path_gain is None else torch.as_tensor(capture.path_gain, device=device)
-        if arguments.learn or (gain is None and net.denoiser.needs_path_gain):
+        learning = arguments.learn or (gain is None and net.denoiser.needs_path_gain)
+        if arguments.shared and not (learning or arguments.trace):
+            raise ValueError("--shared goes with --learn or --trace; add one of them")
+        if learning:
             activity, gain = _learn(capture, net, activity, gain, arguments)
             net = receiver.build(pilots, activity)
         elif activity is None and net.side_information != "none":
@@ -117,11 +120,13 @@ def _detect(capture: Capture, net: SIAMP, gain: Tensor | None, out: str) -> None
             bar.update(len(result.converged))
     length, devices = net.pilots.shape
     print(
-        f"J = {blocks}, N = {devices}, L = {length}, M = {capture.antennas}: {counts['active'] / blocks:.1f} devices active a block."
+        f"J = {blocks}, N = {devices}, L = {length}, M = {capture.antennas}: "
+        f"{counts['active'] / blocks:.1f} devices active a block."
     )
     if counts["converged"] < blocks:
         print(
-            f"{blocks - counts['converged']} of {blocks} blocks did not converge ({counts['diverged']} diverged); see `converged`."
+            f"{blocks - counts['converged']} of {blocks} blocks did not converge "
+            f"({counts['diverged']} diverged); see `converged`."
         )
     print(f"Wrote {out}.")
 

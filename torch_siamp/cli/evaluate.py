@@ -29,9 +29,8 @@ def run(arguments: Namespace) -> None:
         plots = plot_results(results, path.with_suffix(""))
         print(results.table())
         print(f"P_MD at P_FA = {results.config['false_alarm']:g}, with 95% intervals.")
-        print(
-            f"Results: {source if redraw else path}\nPlots: {', '.join(str(p) for p in plots if p.suffix == '.png')}"
-        )
+        print("Results:", source if redraw else path)
+        print("Plots:", *(plot for plot in plots if plot.suffix == ".png"))
 
 
 def _check_size(experiment: Experiment, max_gb: float) -> None:

@@ -85,7 +85,7 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
     add(
         "--side-information",
         choices=("none", "previous", "filter", "smooth"),
-        help="previous (the paper; default), filter (all earlier blocks) or smooth (later ones too; the best)",
+        help="previous (the paper; default), filter (all earlier blocks) or smooth (later ones too)",
     )
     add("--window", type=int, metavar="BLOCKS", help="the most blocks smoothed at once (default: 64)")
     add("--damping", type=float, metavar="D", help="the authors' fixed damping (default: adaptive)")

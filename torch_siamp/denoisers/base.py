@@ -93,7 +93,7 @@ class Denoiser(nn.Module):
     def _linearize(
         self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The estimate; the mean Jacobian's trace over M, (B, 1, 1); and, if asked, its planes (2, B, M, M)."""
+        """The estimate, the mean Jacobian's trace over M (B, 1, 1) and, if asked, itself (2, B, M, M)."""
         pseudo_data = to_complex(planes).unsqueeze(1)
         estimate = self(pseudo_data, noise_variance, prior)
         if (

@@ -79,7 +79,8 @@ def _metrics(resampled: dict[str, Array], false_alarm: float) -> dict[str, Array
 
 def _missed(histograms: Array, false_alarms: Sequence[float]) -> Array:
     """P_MD at each P_FA, interpolating within a bin."""
-    below = np.pad(histograms.reshape(-1, 2, SCORE_BINS).cumsum(-1), ((0, 0), (0, 0), (1, 0)))
+    counts = histograms.reshape(-1, 2, SCORE_BINS)
+    below = np.pad(counts[..., counts[0].any(0)].cumsum(-1), ((0, 0), (0, 0), (1, 0)))
     below = below / below[..., -1:]
     return np.stack([np.interp(1 - np.array(false_alarms), off, on) for off, on in below])
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._checks import check_choice, check_count, check_probability
 from ..io.config import from_mapping
-from ..io.presets import find_preset, read_preset
+from ..io.presets import beside, find_preset, read_preset
 from ..network import SIAMP
 from ..simulation import Scenario
 from .receivers import Receiver
@@ -74,22 +74,19 @@ class Experiment:
     @classmethod
     def load(cls, source: str | Path, **changes: Any) -> "Experiment":
         """From a YAML file or a preset's name. Files that it names are looked for beside it first."""
-        folder = find_preset("evaluations", source).parent
+        path = find_preset("evaluations", source)
         values = read_preset("evaluations", source) | changes
-
-        def beside(name: Any) -> Any:
-            return str(folder / name) if isinstance(name, str) and (folder / name).is_file() else name
 
         scenario = values.pop("scenario", {})
         if not isinstance(scenario, str | dict):
             raise ValueError("scenario must be a preset's name, a file or a mapping of fields")
-        typed = from_mapping(_Written, values)
+        typed = from_mapping(_Written, values, where=str(source))
         receivers = {
-            label: replace(receiver or Receiver(), model=beside(receiver.model if receiver else None))
+            label: replace(receiver, model=beside(path, receiver.model))
             for label, receiver in (typed.receivers or {}).items()
         }
         rest = {name: getattr(typed, name) for name in values if name != "receivers"}
-        return cls(Scenario.load(beside(scenario)), receivers, **rest)
+        return cls(Scenario.load(beside(path, scenario)), receivers, **rest)
 
     def points(self) -> list[dict[str, Any]]:
         return [
@@ -100,7 +97,7 @@ class Experiment:
         return Scenario.load(asdict(self.scenario), **point)
 
     def describe(self) -> dict[str, Any]:
-        """Plain values. A model file is named with its hash, so that a retrained one is another experiment."""
+        """Plain values. A model comes with its hash, so that a retrained one is another experiment."""
 
         def describe(receiver: Any) -> dict[str, Any]:
             if not isinstance(receiver, Receiver):
@@ -121,7 +118,7 @@ class Experiment:
 
 
 # `Experiment` as a file can hold it: the same fields, with receivers as plain settings.
-_FILE_TYPES = {"scenario": Any, "receivers": dict[str, Receiver | None], "sweep": dict[str, list[Any]]}
+_FILE_TYPES = {"scenario": Any, "receivers": dict[str, Receiver], "sweep": dict[str, list[Any]]}
 _Written: Any = make_dataclass(
     "Experiment", [(f.name, _FILE_TYPES.get(f.name, f.type), field(default=None)) for f in fields(Experiment)]
 )

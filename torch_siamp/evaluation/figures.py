@@ -12,7 +12,7 @@ from ..activity import MarkovActivity, log_odds
 from ..denoisers import MMSEDenoiser, Prior, RadialDenoiser, SoftThresholdDenoiser
 from ..io.atomic import check_output
 from ..io.config import from_mapping
-from ..io.presets import preset_names, read_preset
+from ..io.presets import beside, find_preset, preset_names, read_preset
 from ..side_information import Chain
 from . import workers
 from .experiment import QUICK, Experiment
@@ -25,7 +25,7 @@ __all__ = ["reproduce"]
 
 @dataclass(frozen=True)
 class _DenoiserFigure:
-    """η(u) for real u at M = 1, after a previous block with each |u| in `previous` (soft: 1 or 0, active or not)."""
+    """η(u) at M = 1, after a block with each |u| in `previous` (soft: 1 or 0, active or not)."""
 
     title: str
     denoiser: Literal["mmse", "soft"]
@@ -60,10 +60,13 @@ def reproduce(
     Results are kept there too, so a second call only redraws. `quick` runs 8 sequences a point, and marks
     its files "-quick". Returns the files drawn.
     """
-    specs = {}
+    specs: dict[str, _MonteCarloFigure | _DenoiserFigure] = {}
     for name in ([names] if isinstance(names, str) else list(names)) or preset_names("figures"):
         values = read_preset("figures", name)
-        kind = _MonteCarloFigure if "experiment" in values else _DenoiserFigure
+        kind: type = _DenoiserFigure
+        if "experiment" in values:
+            kind = _MonteCarloFigure
+            values["experiment"] = beside(find_preset("figures", name), values["experiment"])
         specs[Path(name).stem] = from_mapping(kind, values, where=str(name))
     folder, mark, written = Path(out), "-quick" * quick, []
     device = workers.choose_device(device)
@@ -76,7 +79,7 @@ def reproduce(
                 experiment = Experiment.load(spec.experiment, **(QUICK if quick else {}))
                 path = folder / f"{Path(spec.experiment).stem}{mark}.json"
                 figure = _draw_results(spec, evaluate(experiment, path, device=device, progress=progress))
-            elif isinstance(spec, _DenoiserFigure):
+            else:
                 figure = _draw_denoiser(spec)
             if workers.is_leader():
                 written += save_figure(figure, folder / f"{name}{mark}")

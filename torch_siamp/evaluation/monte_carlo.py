@@ -27,6 +27,8 @@ __all__ = ["evaluate"]
 
 # Misses come in bursts, so an error count may not stop a point before this many sequences.
 _LEAST_SEQUENCES = 16
+# Progress is saved as often as it can be while this many times as long goes into the work itself.
+_WORK_PER_SAVE = 20
 
 
 def evaluate(
@@ -48,7 +50,8 @@ def evaluate(
     Example:
         >>> from torch_siamp import Scenario
         >>> scenario = Scenario(devices=100, pilot_length=40, blocks=2)
-        >>> results = evaluate(Experiment(scenario, {"mmse": Receiver(layers=20)}, sequences=4), progress=False)
+        >>> experiment = Experiment(scenario, {"mmse": Receiver(layers=20)}, sequences=4)
+        >>> results = evaluate(experiment, progress=False)
         >>> results.metric("mmse", "p_md").value < 0.01
         True
     """
@@ -145,19 +148,19 @@ def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> 
     state = Progress(Results.load(path)) if path.exists() else Progress.load(source)
     if differing := [name for name, value in config.items() if state.results.config.get(name) != value]:
         raise ValueError(
-            f"{source} belongs to an experiment with another {differing[0]!r}; choose another output, or delete it"
+            f"{source} belongs to an experiment with another {differing[0]!r}; "
+            "choose another output, or delete it"
         )
     return state
 
 
 def _saver(state: Progress, path: Path | None) -> Callable[[], None]:
-    """Saves as often as it can while spending at most a twentieth of the time on it."""
     due = -math.inf
 
     def save() -> None:
         nonlocal due
         if path is not None and (start := time.monotonic()) >= due:
             state.save(_partial(path))
-            due = start + 20 * (time.monotonic() - start)
+            due = start + _WORK_PER_SAVE * (time.monotonic() - start)
 
     return save

@@ -16,8 +16,8 @@ from .results import Estimate, Results
 __all__ = ["plot_results"]
 
 # Okabe and Ito's colours, which stay distinct under colour blindness; markers tell curves apart in grey.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
-_MARKERS = "osD^v<>x"
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777", "#882255")
+_MARKERS = "osD^v<>xP"
 _LABELS = {
     "pilot_length": "pilot length $L$",
     "antennas": "antennas $M$",
@@ -65,6 +65,7 @@ def draw_line(panel: Axes, index: int, label: str, x: Sequence[Any], estimates: 
     if panel.get_yscale() == "log":
         value = np.where(value > 0, value, np.nan)
         low = np.maximum(low, np.where(np.isnan(value), np.nan, 1e-12))
+        label += " (no misses)" * bool(np.isnan(value).all())
     colour = COLOURS[index % len(COLOURS)]
     style: dict[str, Any] = {"marker": _MARKERS[index % len(_MARKERS)], "markevery": len(x) // 11 + 1}
     panel.plot(

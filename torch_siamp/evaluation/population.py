@@ -61,7 +61,7 @@ class Population:
         for _ in range(layers):
             energy = self.energies(variance)
             shrinkage, slope = denoiser.shrinkage_and_slope(energy, variance, prior)
-            # Given u, a channel is Gaussian with mean w·u and variance w·τ²; w is 0 if the device is inactive.
+            # Given u, a channel is Gaussian with mean w·u and variance w·τ²; w is 0 for an inactive device.
             wiener = gain / (gain + variance)
             error = passed_on = mean((shrinkage - wiener) ** 2 * energy / self.antennas + wiener * variance)
             if self.orthogonal:

@@ -89,7 +89,7 @@ def shortest_pilot_length(
     nmse_db: float | None = None,
     **options: Any,
 ) -> int:
-    """The least L at which state evolution's last block meets the targets given: P_MD on `score`, NMSE or both.
+    """The least L at which state evolution's last block meets a target P_MD on `score`, NMSE or both.
 
     `options` go to `state_evolution`. A cell of a few thousand devices needs a few percent more, because
     some of its blocks have more active devices than the average.

@@ -34,7 +34,7 @@ def choose_device(name: torch.device | str = "auto") -> torch.device:
 
 @contextmanager
 def process_group() -> Iterator[None]:
-    """Join the other processes if `torchrun` started this one. Only tallies travel, so gloo serves GPUs too."""
+    """Join the other processes if `torchrun` started this one. Only tallies travel, so gloo suffices."""
     join = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _joined()
     if join:
         dist.init_process_group("gloo")

@@ -24,6 +24,11 @@ def find_preset(kind: str, source: str | Path, suffix: str = ".yaml") -> Path:
     return _folder(kind) / f"{source}{suffix}"
 
 
+def beside(config: Path, name: Any) -> Any:
+    """What a config means by `name`: the file next to it if there is one, else `name` as it stands."""
+    return str(config.parent / name) if isinstance(name, str) and (config.parent / name).is_file() else name
+
+
 def read_preset(kind: str, source: str | Path) -> dict[str, Any]:
     """The mapping in a config, without its `version`."""
     values = dict(read_yaml(find_preset(kind, source)))

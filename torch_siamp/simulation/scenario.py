@@ -66,7 +66,7 @@ class Scenario:
         bandwidth_hz: of the channel.
         rician_factor: K, line-of-sight power over scattered power. 0 is Rayleigh fading.
         antenna_correlation: ρ between neighbouring antennas.
-        shadowing_db: the deviation of log-normal shadowing, fixed over a sequence and hidden from the receiver.
+        shadowing_db: the deviation of log-normal shadowing, fixed for a sequence, hidden from the receiver.
     """
 
     devices: int = 2000
@@ -176,8 +176,8 @@ class Scenario:
         active = as_activity("active", active, device)
         if active.shape[-2:] != shape[1:] or not broadcasts_to(tuple(active.shape), shape):
             raise ValueError(
-                f"active must have shape (blocks, devices) = {shape[1:]} or {shape}, got {tuple(active.shape)}; "
-                "set the scenario's blocks and devices to match"
+                f"active must have shape (blocks, devices) = {shape[1:]} or {shape}, "
+                f"got {tuple(active.shape)}; set the scenario's blocks and devices to match"
             )
         places = (batch_size, self.devices)
         gain = self.path_gain(

@@ -1,0 +1,229 @@
+"""Speed and memory against the bare products: python scripts/benchmark.py [CASE ...] [--device D]."""
+
+import argparse
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from numpy_baseline import mmse_block
+from timing import in_new_process, interleave, machine, peak_bytes, seconds
+
+from torch_siamp import SIAMP, Denoiser, MMSEDenoiser, Scenario, SoftThresholdDenoiser
+from torch_siamp.evaluation import block_nmse_db, missed_detection, state_evolution
+from torch_siamp.evaluation.workers import choose_device
+
+LAYERS = 60
+PAPER = Scenario(blocks=2)
+DENOISERS: dict[str, Denoiser] = {"MMSE": MMSEDenoiser(), "soft": SoftThresholdDenoiser()}
+
+
+def bare_products(pilots: torch.Tensor, rows: int, count: int) -> dict[str, Callable[[], None]]:
+    """`count` pairs of complex64 products, in each plain layout."""
+    flipped = pilots.T.contiguous()
+    x, r = (torch.randn(rows, size, dtype=pilots.dtype, device=pilots.device) for size in pilots.shape[::-1])
+    x_columns, r_columns = x.T.contiguous(), r.T.contiguous()
+    layouts = {
+        "rows": (x, pilots.T, r, pilots),
+        "rows, (N, L) copy": (x, flipped, r, flipped.T),
+        "rows, two copies": (x, flipped, r, pilots),
+        "columns": (pilots, x_columns, pilots.T, r_columns),
+    }
+
+    def run(a: torch.Tensor, b: torch.Tensor, c: torch.Tensor, d: torch.Tensor) -> None:
+        for _ in range(count):
+            torch.matmul(a, b)
+            torch.matmul(c, d)
+
+    return {name: partial(run, *operands) for name, operands in layouts.items()}
+
+
+def against_floor(batch: int, repeats: int, device: torch.device) -> Iterator[str]:
+    pilots = PAPER.make_pilots(device=device)
+    draw = PAPER.sample(pilots, batch)
+    floors = bare_products(pilots, batch * PAPER.antennas, LAYERS * PAPER.blocks)
+    nets = {name: SIAMP(pilots, denoiser, PAPER.activity, LAYERS) for name, denoiser in DENOISERS.items()}
+    cases = {name: partial(net, draw.received, draw.path_gain) for name, net in nets.items()}
+    times = interleave(floors | cases, repeats, device)
+    best, blocks = min(floors, key=times.__getitem__), batch * PAPER.blocks
+    yield f"batch {batch}: floor {1e3 * times[best] / blocks:.1f} ms a block ({best})"
+    for name in cases:
+        yield (
+            f"batch {batch}, {name}: {1e3 * times[name] / blocks:.1f} ms a block, "
+            f"{times[name] / times[best]:.2f} x floor"
+        )
+
+
+def numpy(device: torch.device) -> Iterator[str]:
+    """Apart from the floor's runs: NumPy's BLAS threads spin after a call, and slow whatever comes next."""
+    scenario = replace(PAPER, blocks=1)
+    pilots = scenario.make_pilots(device=device)
+    net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, LAYERS)
+    for batch in (64, 1):
+        draw = scenario.sample(pilots, batch)
+        matrix, block = (values.cpu().numpy().astype(complex) for values in (pilots, draw.received[:, 0]))
+        gain = draw.path_gain.double().cpu().numpy()
+        cases = {
+            "torch": partial(net, draw.received, draw.path_gain),
+            "numpy": partial(mmse_block, matrix, block, gain, LAYERS),
+        }
+        times = interleave(cases, 5, device)
+        yield (
+            f"batch {batch}, NumPy: {1e3 * times['numpy'] / batch:.1f} ms a block, "
+            f"{times['numpy'] / times['torch']:.1f} x ours"
+        )
+
+
+def tolerance(device: torch.device) -> Iterator[str]:
+    scenario = replace(PAPER, pilot_length=400, blocks=4)
+    pilots = scenario.make_pilots(device=device)
+    draw = scenario.sample(pilots, 64)
+    nets = {
+        str(t): SIAMP(pilots, MMSEDenoiser(), scenario.activity, LAYERS, tolerance=t) for t in (None, 0.05)
+    }
+    cases = {name: partial(net, draw.received, draw.path_gain) for name, net in nets.items()}
+    times = interleave(cases, 3, device)
+    for name, case in cases.items():
+        out = case()
+        yield (
+            f"L = 400, tolerance {name}: {times['None'] / times[name]:.2f} x as fast, P_MD "
+            f"{missed_detection(out.score, draw.active):.2e}, "
+            f"NMSE {block_nmse_db(out.channels, draw.channels).mean():.2f} dB"
+        )
+
+
+def training(device: torch.device) -> Iterator[str]:
+    scenario = replace(PAPER, pilot_length=450, blocks=3)
+    pilots = scenario.make_pilots(device=device)
+    draw = scenario.sample(pilots, 16)
+
+    def loss(net: SIAMP, grad: bool) -> torch.Tensor:
+        with torch.set_grad_enabled(grad):
+            return block_nmse_db(net(draw.received, draw.path_gain).channels, draw.channels).mean()
+
+    def step(net: SIAMP, optimizer: torch.optim.Optimizer) -> None:
+        optimizer.zero_grad()
+        loss(net, True).backward()
+        optimizer.step()
+
+    for name, denoiser in DENOISERS.items():
+        net = SIAMP(pilots, denoiser, scenario.activity, 10, trainable=True)
+        cases = {"step": partial(step, net, torch.optim.Adam(net.parameters()))}
+        times = interleave(cases | {str(grad): partial(loss, net, grad) for grad in (True, False)}, 7, device)
+        yield (
+            f"training step, {name}: {times['step'] / times['True']:.2f} x its forward pass, "
+            f"{times['step'] / times['False']:.2f} x inference"
+        )
+
+
+def compiled(device: torch.device) -> Iterator[str]:
+    scenario = replace(PAPER, blocks=1)
+    pilots = scenario.make_pilots(device=device)
+    for batch in (64, 1):
+        draw = scenario.sample(pilots, batch)
+        net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, 10)
+        both: dict[str, Callable[..., Any]] = {
+            "eager": net,
+            "compiled": torch.compile(net, fullgraph=True, dynamic=False),
+        }
+        cases = {name: partial(run, draw.received, draw.path_gain) for name, run in both.items()}
+        first = seconds(cases["compiled"], device)
+        times = interleave(cases, 31, device)
+        yield (
+            f"batch {batch}, 10 layers, compiled: "
+            f"{times['eager'] / times['compiled']:.2f} x as fast, after {first:.0f} s"
+        )
+
+
+def with_dft(devices: int, blocks: int) -> Scenario:
+    return Scenario(devices=devices, pilot_length=devices // 8, blocks=blocks, pilots="dft")
+
+
+@torch.no_grad()
+def million(device: torch.device) -> list[str]:
+    scenario = with_dft(10**6, 2)
+    pilots = scenario.make_pilots(device=device)
+    draw = scenario.sample(pilots)
+    net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, LAYERS)
+    x = torch.randn(scenario.antennas, scenario.devices, dtype=torch.complex64, device=device)
+
+    def ffts() -> None:
+        for _ in range(LAYERS * scenario.blocks):
+            torch.fft.fft(x)
+            torch.fft.ifft(x, norm="forward")
+
+    run = partial(net, draw.received, draw.path_gain)
+    times = interleave({"ffts": ffts, "net": run}, 2, device)
+    out, peak = run(), peak_bytes(device)
+    predicted = state_evolution(scenario, MMSEDenoiser(), LAYERS).missed_detection
+    return [
+        f"N = 10^6: {times['net'] / scenario.blocks:.1f} s a block, "
+        f"{times['net'] / times['ffts']:.2f} x its FFTs, {peak / 1e9:.2f} GB",
+        *(
+            f"N = 10^6, block {j + 1}: P_MD {missed_detection(out.score[:, j], draw.active[:, j]):.3g}, "
+            f"state evolution {predicted[j]:.3g}"
+            for j in range(scenario.blocks)
+        ),
+    ]
+
+
+@torch.no_grad()
+def cost(scenario: Scenario, batch: int, streamed: int, device: torch.device) -> tuple[float, float]:
+    """Seconds, and the peak bytes above an idle process, for 20 layers; of `streamed` draws if not 0."""
+    Scenario(devices=8, pilot_length=4).sample(torch.eye(4, 8, device=device) + 1)
+    idle = peak_bytes(device)
+    pilots = scenario.make_pilots(device=device)
+    draw = scenario.sample(pilots, batch)
+    net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, 20)
+
+    def run() -> Any:
+        if streamed:
+            return deque(net.stream([draw.received] * streamed, draw.path_gain), maxlen=0)
+        return net(draw.received, draw.path_gain)
+
+    return interleave({"run": run}, 3, device)["run"], peak_bytes(device) - idle
+
+
+def scaling(device: torch.device) -> Iterator[str]:
+    pairs = {
+        "batch 32 to 320": [(replace(PAPER, blocks=1), batch, 0) for batch in (32, 320)],
+        "blocks 4 to 40": [(replace(PAPER, blocks=blocks), 16, 0) for blocks in (4, 40)],
+        "N 10^5 to 10^6 (FFT arithmetic: 12 x)": [(with_dft(n, 1), 1, 0) for n in (10**5, 10**6)],
+        "streamed blocks 20 to 200": [(PAPER, 1, count) for count in (10, 100)],
+    }
+    for name, cases in pairs.items():
+        (time, memory), (longer, larger) = (in_new_process(cost, *case, device) for case in cases)
+        yield (
+            f"{name}: {longer / time:.1f} x the time, "
+            f"{larger / memory:.1f} x the memory ({larger / 1e6:.0f} MB)"
+        )
+
+
+CASES: dict[str, Callable[[torch.device], Any]] = {
+    "batch": partial(against_floor, 64, 7),
+    "stream": partial(against_floor, 1, 31),
+    "tolerance": tolerance,
+    "training": training,
+    "million": partial(in_new_process, million),
+    "scaling": scaling,
+    "compile": compiled,
+    "numpy": numpy,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)} (default: all)")
+    parser.add_argument(
+        "--device", default="auto", help="cpu, cuda or cuda:N (default: CUDA if there is one)"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"unknown case {unknown.pop()!r}")
+    chosen = choose_device(arguments.device)
+    print(machine(chosen))
+    with torch.no_grad():
+        for case in arguments.cases or CASES:
+            for line in CASES[case](chosen):
+                print(line, flush=True)

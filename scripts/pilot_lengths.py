@@ -1,0 +1,53 @@
+"""The pilot length that each receiver needs: python scripts/pilot_lengths.py [FOLDER].
+
+Runs, or reads back from FOLDER, the presets pilot-lengths and pilot-lengths-zadoff-chu.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from torch_siamp.evaluation import Experiment, evaluate
+from torch_siamp.evaluation.plots import draw_line, new_figure, save_figure
+from torch_siamp.evaluation.results import Estimate, markdown_table
+
+TARGET = 0.01
+
+
+def crossing(lengths: list[int], missed: tuple[float, ...]) -> float:
+    """Where P_MD falls through the target, interpolating its logarithm; NaN outside the sweep."""
+    logs = np.minimum.accumulate(np.log(np.maximum(missed, 1e-9)))
+    return float(np.interp(-np.log(TARGET), -logs, lengths, left=np.nan, right=np.nan))
+
+
+def main(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    curves = {}
+    for preset, mark in (("pilot-lengths", ""), ("pilot-lengths-zadoff-chu", ", Zadoff-Chu")):
+        results = evaluate(Experiment.load(preset), folder / f"{preset}.json")
+        lengths = results.config["sweep"]["pilot_length"]
+        lines = [(f"{receiver}{mark}", receiver, "p_md") for receiver in results.config["receivers"]]
+        if not mark:
+            lines[:1] = [("paper", "paper", "p_md_statistic"), ("paper, posterior score", "paper", "p_md")]
+        for label, receiver, metric in lines:
+            curves[label] = lengths, [results.metric(receiver, metric, point=i) for i in range(len(lengths))]
+
+    figure, (panel,) = new_figure()
+    figure.set_size_inches(6.4, 5.4)
+    panel.set(yscale="log", xlabel="pilot length $L$", ylabel=r"$P_\mathrm{MD}$ at $P_\mathrm{FA}$ = 0.01")
+    panel.axhline(TARGET, color="grey", linewidth=0.8, linestyle=":")
+    needed = {}
+    for index, (label, (lengths, estimates)) in enumerate(curves.items()):
+        draw_line(panel, index, label, lengths, estimates)
+        needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
+    rows = [
+        [label, f"{length:.0f}", f"{1 - length.value / needed['paper'].value:.1%}"]
+        for label, length in needed.items()
+    ]
+    print(markdown_table([["receiver", "L", "saved"], *rows]))
+    print(*save_figure(figure, folder / "pilot-lengths"))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "siamp-results"))

@@ -1,0 +1,191 @@
+import json
+import math
+import os
+import socket
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import pytest
+import torch
+
+from torch_siamp import SIAMP, MMSEDenoiser, Scenario, save_model
+from torch_siamp.evaluation import Experiment, Receiver, Results, evaluate, monte_carlo, plot_results
+from torch_siamp.io.presets import preset_names
+
+SMALL = Scenario(devices=150, pilot_length=24, blocks=3)
+TWO = {"none": Receiver(layers=8, side_information="none"), "previous": Receiver(layers=8)}
+
+
+def run(*arguments, **options):
+    return evaluate(*arguments, progress=False, device="cpu", **options)
+
+
+def test_receivers_share_draws_and_sweeps_reach_any_field(tmp_path):
+    save_model(
+        SIAMP(SMALL.make_pilots(), MMSEDenoiser(), SMALL.activity, 8, trainable=True),
+        tmp_path / "m.safetensors",
+    )
+    receivers = TWO | {
+        "function": lambda scenario, pilots: SIAMP(pilots, MMSEDenoiser(), scenario.activity, 8),
+        "model": Receiver(model=str(tmp_path / "m.safetensors")),
+        "oracle": Receiver(oracle=True),
+    }
+    sweep = {"antennas": [1, 4], "cell": ["square", "disc"]}
+    results = run(
+        Experiment(SMALL, receivers, sweep, sequences=10, batch_size=4, by_layer=True, reference="previous")
+    )
+    assert [point["sequences"] for point in results.points] == [10] * 4
+    assert results.metric("previous", "p_md", point=2).high < results.metric("previous", "p_md").low
+    assert results.metric("none", "p_md", block=1) == results.metric("previous", "p_md", block=1)
+    assert (
+        results.metric("previous", "mean_nmse_db", layer=1).value
+        > results.metric("previous", "mean_nmse_db", layer=8).value
+    )
+    for same in ("function", "model"):
+        assert results.metric(same, "mean_nmse_db_difference") == pytest.approx((0, 0, 0), abs=1e-3)
+    assert results.metric("oracle", "mean_nmse_db_difference").high < 0
+    results.save(tmp_path / "r.json")
+    assert Results.load(tmp_path / "r.json") == results
+    plots = plot_results(Results.load(tmp_path / "r.json"), tmp_path / "r")
+    assert [path.read_bytes()[:4] for path in plots] == [b"\x89PNG", b"%PDF"] * 4
+
+
+def test_variations_are_usable_from_a_config():
+    receivers = {
+        "told": Receiver(layers=20, side_information="smooth", rescue=1),
+        "learned": Receiver(layers=20, side_information="filter", learn="per_device", learn_gain=True),
+        "searched": Receiver("soft", 10, side_information="perfect", search_thresholds=True),
+    }
+    results = run(Experiment(replace(SMALL, pilots="zadoff_chu", pilot_length=61), receivers, sequences=4))
+    assert all(results.metric(label, "p_md").value < 0.05 for label in receivers)
+
+
+def test_stops_on_an_error_count():
+    results = run(
+        Experiment(SMALL, TWO | {"oracle": Receiver(oracle=True)}, sequences=10_000, errors=300, batch_size=8)
+    )
+    misses = [results.points[0]["receivers"][label]["counts"]["misses"] for label in TWO]
+    assert 300 <= min(misses) < 500 and results.points[0]["sequences"] < 200
+
+
+def test_undefined_metrics_are_null_in_the_file():
+    results = run(Experiment(replace(SMALL, activity_rate=1e-9), TWO, sequences=2))
+    assert math.isnan(results.metric("none", "p_md").value)
+    assert json.loads(results.to_json())["points"][0]["receivers"]["none"]["overall"]["p_md"] == [None] * 3
+
+
+def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
+    experiment, calls = Experiment(SMALL, TWO, {"antennas": [1, 2]}, sequences=12, batch_size=2), []
+    whole, real = run(experiment), monte_carlo.add
+
+    def dying(*arguments):
+        calls.append(None)
+        if len(calls) == 18:
+            raise KeyboardInterrupt
+        real(*arguments)
+
+    monkeypatch.setattr(monte_carlo, "add", dying)
+    monkeypatch.setattr(monte_carlo, "_WORK_PER_SAVE", 0)
+    with pytest.raises(KeyboardInterrupt):
+        run(experiment, tmp_path / "r.json")
+    with pytest.raises(ValueError, match="another 'seed'"):
+        run(replace(experiment, seed=1), tmp_path / "r.json")
+    assert run(experiment, tmp_path / "r.json") == whole == run(experiment, tmp_path / "r.json")
+    assert len(calls) == 26 and [path.name for path in tmp_path.iterdir()] == ["r.json"]
+
+
+def test_threads_change_nothing():
+    experiment, threads = (
+        Experiment(Scenario(blocks=1), {"a": Receiver(layers=20)}, sequences=32),
+        torch.get_num_threads(),
+    )
+    try:
+        outcomes = []
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            outcomes.append(run(experiment))
+            assert torch.get_num_threads() == count
+    finally:
+        torch.set_num_threads(threads)
+    assert outcomes[0] == outcomes[1]
+
+
+def test_torchrun_resumes_after_losing_a_worker_and_matches_one_process(tmp_path):
+    config = tmp_path / "run.yaml"
+    config.write_text(
+        "scenario: {devices: 150, pilot_length: 24, blocks: 3}\n"
+        "sequences: 121\nbatch_size: 2\nreceivers: {a: {layers: 20}}\n"
+    )
+    command = ["-m", "torch_siamp", "evaluate", str(config), "--out", str(tmp_path), "--device", "cpu"]
+
+    def free_port():
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            return str(probe.getsockname()[1])
+
+    loopback = os.environ | {
+        "OMP_NUM_THREADS": "1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    group = loopback | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    leader, worker = (
+        subprocess.Popen(
+            [sys.executable, *command], env=group | {"RANK": rank}, stderr=subprocess.PIPE, text=True
+        )
+        for rank in "01"
+    )
+    while not (tmp_path / "run.partial.npz").exists() and leader.poll() is None:
+        time.sleep(0.01)
+    worker.kill()
+    worker.communicate()
+    message = leader.communicate(timeout=120)[1]
+    assert leader.returncode == 1 and "lost another process" in message and "Traceback" not in message
+    assert not (tmp_path / "run.json").exists()
+
+    torchrun = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+    ]
+    done = subprocess.run(
+        [sys.executable, *torchrun, *command], env=loopback, capture_output=True, text=True, timeout=240
+    )
+    assert done.returncode == 0, done.stderr
+    assert Results.load(tmp_path / "run.json") == run(Experiment.load(config))
+
+
+@pytest.mark.parametrize("name", preset_names("evaluations"))
+def test_presets_load(name):
+    assert Experiment.load(name).sequences >= 16
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("receivers: {a: {}}\nsequenses: 3", "did you mean 'sequences'"),
+        ("receivers: {a: {side_informaton: none}}", "did you mean 'side_information'"),
+        ("receivers: {a: {}}\nsweep: {antenas: [1]}", "did you mean 'antennas'"),
+        ("receivers: {a: {}}\nsweep: {antennas: [1, 0]}", "antennas must be"),
+        ("receivers: {a: {oracle: true, layers: 3}}", "oracle takes no other"),
+        ("receivers: {a: {}}\nfirst_block: 11", "first_block"),
+        ("sequences: 3", "receivers is empty"),
+        ("version: 2", "version 2"),
+    ],
+)
+def test_bad_configs(tmp_path, text, message):
+    (tmp_path / "bad.yaml").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        Experiment.load(tmp_path / "bad.yaml")
+
+
+def test_damaged_files_are_named_and_kept(tmp_path):
+    experiment = Experiment(SMALL, TWO, sequences=2)
+    for name, message in (("a.json", "not a whole results file"), ("b.partial.npz", "cannot resume")):
+        (tmp_path / name).write_bytes(b"PK\x03\x04 cut short")
+        with pytest.raises(ValueError, match=message):
+            run(experiment, tmp_path / f"{name[0]}.json")
+        assert (tmp_path / name).read_bytes() == b"PK\x03\x04 cut short"
