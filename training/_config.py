@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from lightning.pytorch import Trainer
 
 from torch_siamp import SIAMP, Scenario
 from torch_siamp._checks import check_choice, suggest
-from torch_siamp.io.config import from_mapping, read_yaml
+from torch_siamp.io.config import from_mapping, parse_value
 from torch_siamp.io.presets import CONFIG_VERSION, find_preset, preset_names, read_preset
 
 from .data import ScenarioData
@@ -39,7 +38,7 @@ def resolve(source: str | Path, changes: Iterable[tuple[str, str]] = ()) -> dict
     """The config with `changes` (dotted key, YAML text) applied, and the defaults and scenario spelt out."""
     config = _read(source)
     for key, text in changes:
-        _assign(config, key, _parse(key, text))
+        _assign(config, key, parse_value(text, f"--{key}"))
     try:
         return _checked(config)
     except ValueError as error:
@@ -73,17 +72,6 @@ def _read(source: str | Path) -> dict[str, Any]:
             else:
                 _assign(base, f"{name}.{key}", value)
     return base
-
-
-def _parse(key: str, text: str) -> Any:
-    """A value from the command line, read as it would be from a file."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "value.yaml"
-        path.write_text(f"value: {text}", encoding="utf-8")
-        try:
-            return read_yaml(path)["value"]
-        except ValueError:
-            raise ValueError(f"--{key}: cannot read {text!r}; write it as in a YAML file") from None
 
 
 def _assign(config: dict[str, Any], key: str, value: Any) -> None:

@@ -1,4 +1,4 @@
-# Makes the shipped model shadowing-m2-l300. The receiver's path gains are off by 8 dB of log-normal shadowing,
+# Makes the shipped model shadowing-m2-l300. The path gains are off by 8 dB of log-normal shadowing,
 # and a small network corrects the prior of the MMSE denoiser.
 version: 1
 data:

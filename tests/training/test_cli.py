@@ -115,7 +115,7 @@ def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(cap
         ("--data.batch_size=0", "at least 1"),
         ("--data.pilots=missing.npz", "missing.npz"),
         ("--trainer.max_epochs=-1", "at least 1"),
-        ("--trainer.devices=[a", "cannot read"),
+        ("--trainer.devices=[a", "--trainer.devices"),
         ("--trainer.log_every_n_steps=often", "log_every_n_steps"),
         ("--network.trainable=false", "nothing to learn"),
         ("--trainer.precision=16-true", "single precision"),

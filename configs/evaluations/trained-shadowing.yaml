@@ -1,0 +1,13 @@
+# The shipped model for path gains that are off by 8 dB of shadowing, beside the exact receivers.
+version: 1
+scenario: {preset: paper-mmse-m2, pilot_length: 300}
+sweep:
+  shadowing_db: [8, 0]
+sequences: 64
+reference: MMSE 10
+receivers:
+  MMSE 10: {denoiser: mmse, layers: 10}
+  MMSE 60: {denoiser: mmse, layers: 60}
+  soft 10: {denoiser: soft, layers: 10}
+  soft 60: {denoiser: soft, layers: 60}
+  shadowing-m2-l300: {model: shadowing-m2-l300}
