@@ -48,20 +48,6 @@ class NeuralDenoiser(RadialDenoiser):
     def shrinkage(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         return self.base.shrinkage(energy, noise_variance, self._corrected(energy, noise_variance, prior))
 
-    def shrinkage_and_slope(
-        self, energy: Tensor, noise_variance: Tensor, prior: Prior
-    ) -> tuple[Tensor, Tensor]:
-        try:
-            return super().shrinkage_and_slope(energy, noise_variance, prior)
-        except RuntimeError as error:
-            if "saved tensor hooks" not in str(error):
-                raise
-        # Reverse mode is refused under activation checkpointing. Forward mode is slower, but allowed.
-        shrinkage, slope, *_ = torch.func.jvp(
-            lambda x: self.shrinkage(x, noise_variance, prior), (energy,), (torch.ones_like(energy),)
-        )
-        return shrinkage, slope
-
     def radial_evidence(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         corrected = self._corrected(energy, noise_variance, prior)
         return self.base.radial_evidence(energy, noise_variance, corrected) + (
