@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import torch
 
-from torch_siamp.evaluation import Experiment, evaluate
+from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, Scenario
+from torch_siamp.evaluation import Experiment, evaluate, missed_detection
 from torch_siamp.evaluation.plots import draw_line, new_figure, save_figure
 from torch_siamp.evaluation.results import Estimate, markdown_table
 
@@ -19,6 +21,22 @@ def crossing(lengths: list[int], missed: tuple[float, ...]) -> float:
     """Where P_MD falls through the target, interpolating its logarithm; NaN outside the sweep."""
     logs = np.minimum.accumulate(np.log(np.maximum(missed, 1e-9)))
     return float(np.interp(-np.log(TARGET), -logs, lengths, left=np.nan, right=np.nan))
+
+
+@torch.no_grad()
+def told_the_neighbours(length: int) -> float:
+    """P_MD in blocks 3 to 10, with three rounds of rescue, if each knew its neighbours' true activity."""
+    scenario = Scenario(pilot_length=length)
+    pilots = scenario.make_pilots()
+    draw = scenario.sample(pilots, 128)
+    rate, persistence, activation = scenario.activity.probabilities()
+    shift = torch.where(draw.active, persistence, activation).logit() - rate.logit()
+    before, after = shift[:, 1:-1], torch.nn.functional.pad(shift[:, 3:], (0, 0, 0, 1))
+    scores = []
+    for block, prior in enumerate((rate.logit() + before + after).sigmoid().unbind(1), 2):
+        net = SIAMP(pilots, MMSEDenoiser(), MarkovActivity(prior, prior), rescue=3)
+        scores.append(net.step(draw.received[:, block], None, draw.path_gain)[0].score)
+    return missed_detection(torch.stack(scores, 1), draw.active[:, 2:])
 
 
 def main(folder: Path) -> None:
@@ -41,12 +59,15 @@ def main(folder: Path) -> None:
     for index, (label, (lengths, estimates)) in enumerate(curves.items()):
         draw_line(panel, index, label, lengths, estimates)
         needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
+    panel.set(ylim=(1e-3, 0.4), xlim=(227, 272))
     rows = [
         [label, f"{length:.0f}", f"{1 - length.value / needed['paper'].value:.1%}"]
         for label, length in needed.items()
     ]
     print(markdown_table([["receiver", "L", "saved"], *rows]))
     print(*save_figure(figure, folder / "pilot-lengths"))
+    length = round(0.88 * needed["paper"].value)
+    print(f"Told both neighbours, at 12% fewer symbols (L = {length}): {told_the_neighbours(length):.4f}")
 
 
 if __name__ == "__main__":

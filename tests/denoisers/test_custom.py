@@ -54,6 +54,17 @@ def test_own_parameters_train_through_the_onsager_term(problem):
         torch.testing.assert_close(mine.grad, theirs.grad[2])
 
 
+@pytest.mark.parametrize("own", [Radial, General])
+def test_checkpointing_keeps_the_gradients(problem, own):
+    p, gradients = problem(), []
+    for checkpointing in (False, True):
+        net = p.net(own(), 3, trainable=True)
+        net.checkpointing = checkpointing
+        (net(p.received, p.path_gain).pseudo_data - p.channels).abs().square().sum().log().backward()
+        gradients.append([parameter.grad for parameter in net.parameters()])
+    torch.testing.assert_close(*gradients)
+
+
 def test_a_wrong_return_value_is_named(problem):
     class Real(Denoiser):
         def forward(self, pseudo_data, noise_variance, prior):

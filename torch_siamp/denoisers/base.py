@@ -126,5 +126,13 @@ def differentiate(
     """The value at `point` and its pull-back. Call outside inference mode; the inputs may come from it."""
     if not torch.compiler.is_compiling() and (point.is_inference() or noise_variance.is_inference()):
         point, noise_variance, prior = point.clone(), noise_variance.clone(), map_tensors(torch.clone, prior)
-    value, pull_back, *_ = torch.func.vjp(lambda x: function(x, noise_variance, prior), point)
-    return value, pull_back
+    try:
+        value, pull_back, *_ = torch.func.vjp(lambda x: function(x, noise_variance, prior), point)
+        return value, pull_back
+    except RuntimeError as error:
+        if "saved tensor hooks" not in str(error):
+            raise
+    # `torch.func` compiles, but refuses to run under activation checkpointing; plain autograd does run.
+    own = point.clone().requires_grad_()
+    value = function(own, noise_variance, prior)
+    return value, lambda cotangent: torch.autograd.grad(value, own, cotangent, create_graph=True)
