@@ -56,7 +56,7 @@ def test_a_layer_is_one_product_each_way(problem):
 
 
 def test_compiles_to_one_graph(problem, assert_same, denoiser, device):
-    p = problem(device=device, batch=8 if denoiser.has_likelihood else 1, **SINGLE)
+    p = problem(device=device, batch=8 if denoiser.has_likelihood else 1, blocks=1, dtype=torch.complex64)
     net = p.net(denoiser, 2)
     with torch.no_grad():
         assert_same(
@@ -77,9 +77,9 @@ def test_step_traces_to_one_graph(problem, assert_same, denoiser):
     net = p.net(denoiser, 2)
     _, state = net.step(p.received[:, 0], None, p.path_gain)
     arguments = p.received[:, 1], state, p.path_gain
-    assert_same(
-        torch.compile(net.step, fullgraph=True, backend="eager")(*arguments)[0], net.step(*arguments)[0]
-    )
+    traced = torch.compile(net.step, fullgraph=True, backend="eager")
+    for got, expected in zip(traced(*arguments), net.step(*arguments), strict=True):
+        assert_same(got, expected)
 
 
 def test_exported_program_loads_in_a_new_process(problem, denoiser, tmp_path):

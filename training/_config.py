@@ -12,7 +12,7 @@ from lightning.pytorch import Trainer
 from torch_siamp import SIAMP, Scenario
 from torch_siamp._checks import check_choice, suggest
 from torch_siamp.io.config import from_mapping, parse_value
-from torch_siamp.io.presets import CONFIG_VERSION, find_preset, preset_names, read_preset
+from torch_siamp.io.presets import CONFIG_VERSION, beside, find_preset, preset_names, read_preset
 
 from .data import ScenarioData
 from .module import ReceiverModule
@@ -51,11 +51,9 @@ def to_yaml(config: Mapping[str, Any]) -> str:
 
 def _read(source: str | Path) -> dict[str, Any]:
     config = read_preset("training", source)
-    folder = find_preset("training", source).parent
-    for name, key in _FILES:  # A file that the config names is looked for beside it first.
-        value = config[name].get(key) if isinstance(config.get(name), dict) else None
-        if isinstance(value, str) and (folder / value).is_file():
-            config[name][key] = str(folder / value)
+    for name, key in _FILES:
+        if isinstance(config.get(name), dict) and key in config[name]:
+            config[name][key] = beside(find_preset("training", source), config[name][key])
     if "preset" not in config:
         return config
     name = str(config.pop("preset"))

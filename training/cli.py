@@ -61,7 +61,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fit(options: argparse.Namespace, changes: list[tuple[str, str]]) -> int:
-    if options.resume and options.out:
+    if options.ckpt_path and (options.ckpt_path.name != "last.ckpt" or not options.ckpt_path.is_file()):
+        raise ValueError(f"--ckpt_path must be the last.ckpt in a run's folder, got {options.ckpt_path}")
+    folder = options.ckpt_path.parent if options.ckpt_path else options.resume
+    if folder and options.out and folder.resolve() != options.out.resolve():
         raise ValueError("a resumed run stays in its folder; leave out --out")
     from . import _config, _run  # They import Lightning, which takes seconds.
 
@@ -72,7 +75,7 @@ def _fit(options: argparse.Namespace, changes: list[tuple[str, str]]) -> int:
     if os.getcwd() not in sys.path:  # So that a config can name a class in the current folder.
         sys.path.append(os.getcwd())
     try:
-        _run.fit(config, options.resume or _run.choose_folder(options.config, options.out), options.device)
+        _run.fit(config, folder or _run.choose_folder(options.config, options.out), options.device)
     except _run.Stopped as stop:
         _say(stop.args[0])
         return stop.args[1]
@@ -94,7 +97,19 @@ def _parser() -> argparse.ArgumentParser:
     presets = ", ".join(preset_names("training"))
     source.add_argument("-c", "--config", help=f"a YAML file, or one of the presets: {presets}")
     source.add_argument("--resume", type=Path, metavar="DIR", help="continue the run in this folder")
-    fit.add_argument("--out", type=Path, metavar="DIR", help="the run's folder (default: runs/NAME)")
+    fit.add_argument(
+        "--out",
+        "--trainer.default_root_dir",
+        type=Path,
+        metavar="DIR",
+        help="the run's folder (default: runs/NAME)",
+    )
+    fit.add_argument(
+        "--ckpt_path",
+        type=Path,
+        metavar="FILE",
+        help="continue from this last.ckpt, in its folder, with --config",
+    )
     fit.add_argument("--device", help="cpu, cuda or cuda:N (default: cuda if there is one)")
     fit.add_argument(
         "--print-config", "--print_config", action="store_true", help="show the settings and stop"

@@ -126,6 +126,12 @@ def test_detect_with_a_model(siamp, data):
         np.testing.assert_allclose(np.load("out.npz")["channels"], net(clean["received"]).channels, rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("default")
+def test_a_shipped_model_warns_of_other_sizes(siamp, data):
+    printed = siamp("detect", data / "files/clean.npz", "-o", "out.npz", "--model", "soft-m1-l500")
+    assert "trained for M = 1" in printed and "(500, 2000)" in printed
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

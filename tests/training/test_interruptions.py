@@ -30,7 +30,8 @@ def test_a_signal_gives_one_line_and_a_run_that_resumes(workspace, capsys, name,
     settings = ["fit", "--config=tiny.yaml", "--trainer.max_epochs=2"]
     assert main([*settings, "--out=run", stop_with(name, 5)]) == status
     assert capsys.readouterr().err == "siamp-train: stopped; continue with: siamp-train fit --resume run\n"
-    assert main(["fit", "--resume=run"]) == main([*settings, "--out=whole"]) == 0
+    resume = ["fit", "--resume=run"] if name == "SIGINT" else [*settings, "--ckpt_path=run/last.ckpt"]
+    assert main(resume) == main([*settings, "--trainer.default_root_dir=whole"]) == 0
     assert model("run") == model("whole")
 
 

@@ -1,6 +1,7 @@
 """`siamp detect`."""
 
 import sys
+import warnings
 from argparse import Namespace
 from dataclasses import fields
 
@@ -15,6 +16,7 @@ from ..evaluation.workers import choose_device
 from ..io import Capture, load_capture, load_trace
 from ..io.arrays import ArrayWriter
 from ..io.atomic import check_output
+from ..io.models import describe_model
 from ..learning import ROUNDS, learn_statistics
 from ..network import SIAMP
 from .options import check_size
@@ -46,6 +48,12 @@ def run(arguments: Namespace) -> None:
                 f"--trace has {len(activity.rate)} devices, but the pilots have {pilots.shape[1]}"
             )
         net = receiver.build(pilots, activity)
+        trained_on = describe_model(receiver.model)["scenario"] if receiver.model else None
+        if trained_on and trained_on["antennas"] != capture.antennas:
+            warnings.warn(
+                f"the model was trained for M = {trained_on['antennas']}, not {capture.antennas}",
+                stacklevel=1,
+            )
         _check_memory(
             capture, net.window if net.side_information == "smooth" else 1, arguments, "lower --window"
         )
@@ -125,7 +133,7 @@ def _detect(capture: Capture, net: SIAMP, gain: Tensor | None, out: str) -> None
     )
     if counts["converged"] < blocks:
         print(
-            f"{blocks - counts['converged']} of {blocks} blocks did not converge "
+            f"{blocks - counts['converged']} of {blocks} blocks were still moving, stalled or diverged "
             f"({counts['diverged']} diverged); see `converged`."
         )
     print(f"Wrote {out}.")

@@ -91,7 +91,7 @@ def shortest_pilot_length(
 ) -> int:
     """The least L at which state evolution's last block meets a target P_MD on `score`, NMSE or both.
 
-    `options` go to `state_evolution`. A cell of a few thousand devices needs a few percent more, because
+    `options` go to `state_evolution`. A cell of a few thousand devices needs more, because
     some of its blocks have more active devices than the average.
     """
     if missed_detection is None and nmse_db is None:
