@@ -157,13 +157,16 @@ def million(device: torch.device) -> list[str]:
     run = partial(net, draw.received, draw.path_gain)
     times = interleave({"ffts": ffts, "net": run}, 2, device)
     out, peak = run(), peak_bytes(device)
-    predicted = state_evolution(scenario, MMSEDenoiser(), LAYERS).missed_detection
+    predicted = state_evolution(scenario, MMSEDenoiser(), LAYERS)
+    gaps = 10 * torch.log10(out.noise_variance[0].cpu() / predicted.noise_variance[:, -1])
     return [
         f"N = 10^6: {times['net'] / scenario.blocks:.1f} s a block, "
         f"{times['net'] / times['ffts']:.2f} x its FFTs, {peak / 1e9:.2f} GB",
         *(
             f"N = 10^6, block {j + 1}: P_MD {missed_detection(out.score[:, j], draw.active[:, j]):.3g}, "
-            f"state evolution {predicted[j]:.3g}"
+            f"predicted {predicted.missed_detection[j]:.3g}; on the paper's statistic "
+            f"{missed_detection(out.statistic[:, j], draw.active[:, j]):.3g}, "
+            f"predicted {predicted.missed_detection_statistic[j]:.3g}; tau^2 off by {gaps[j]:.2f} dB"
             for j in range(scenario.blocks)
         ),
     ]
@@ -202,7 +205,7 @@ def scaling(device: torch.device) -> Iterator[str]:
 
 
 CASES: dict[str, Callable[[torch.device], Any]] = {
-    "batch": partial(against_floor, 64, 7),
+    "batch": partial(against_floor, 64, 15),
     "stream": partial(against_floor, 1, 31),
     "tolerance": tolerance,
     "training": training,

@@ -137,6 +137,21 @@ def test_sixteen_bits_are_refused_and_nothing_is_lost(problem, assert_same):
     assert_same(net(p.received, p.path_gain), p.run(), 0)
 
 
+def test_shortcuts_leave_plain_tensors_and_forward_mode_derivatives(problem):
+    p = problem(batch=1, blocks=1, devices=520, pilot_length=130, dtype=torch.complex64)
+    net = p.net(layers=3)
+    with torch.no_grad():
+        out, state = net.step(p.received[:, 0], None, p.path_gain)
+        assert not any(
+            t.is_inference() for t in (*vars(out).values(), *vars(state).values()) if t is not None
+        )
+        # Scaling the signal and the gains together scales the channels.
+        value, slope = torch.func.jvp(
+            lambda c: net(c * p.received, c * c * p.path_gain).channels, (torch.ones(()),), (torch.ones(()),)
+        )
+    assert (slope - value).norm() < 1e-3 * value.norm()
+
+
 def test_autocast_changes_nothing(problem, assert_same, denoiser, device):
     p = problem(device=device, **SINGLE)
     with torch.autocast(device):

@@ -61,8 +61,11 @@ class Blocks:
         evidence = self.denoiser._evidence(iterate.pseudo_data, iterate.noise_variance, prior)
         return evidence.nan_to_num() * ~has_diverged(iterate, self.start)
 
-    def converged(self, iterate: Iterate, prior: Prior, tolerance: float | None) -> Tensor:
-        log_odds = self.evidence(iterate, prior) + prior.log_odds if self.denoiser.has_likelihood else None
+    def log_odds(self, iterate: Iterate, prior: Prior) -> Tensor | None:
+        """The posterior log-odds, if the denoiser has a likelihood."""
+        return self.evidence(iterate, prior) + prior.log_odds if self.denoiser.has_likelihood else None
+
+    def converged(self, iterate: Iterate, log_odds: Tensor | None, tolerance: float | None) -> Tensor:
         settled = iterate.change() < max(MOVING, tolerance or 0.0)
         return settled & ~has_stalled(iterate, log_odds) & ~has_diverged(iterate, self.start)
 
@@ -77,7 +80,9 @@ class Blocks:
             active=self.unfold(active),
             score=self.unfold(score),
             statistic=self.unfold(statistic),
-            converged=self.converged(iterate, prior, tolerance).reshape(self.shape),
+            converged=self.converged(
+                iterate, score if self.denoiser.has_likelihood else None, tolerance
+            ).reshape(self.shape),
             diverged=diverged.reshape(self.shape),
         )
 
@@ -91,10 +96,8 @@ class Blocks:
         channels = torch.where(diverged, 0, iterate.channels)
         pseudo_data = torch.where(diverged, self.start.pseudo_data, iterate.pseudo_data)
         variance = torch.where(diverged, self.start.noise_variance, iterate.noise_variance)
-        score = statistic = row_energy(pseudo_data) / variance
-        if self.denoiser.has_likelihood:
-            score = self.evidence(iterate, prior) + prior.log_odds
-        return channels, pseudo_data, variance, score, statistic
+        statistic, log_odds = row_energy(pseudo_data) / variance, self.log_odds(iterate, prior)
+        return channels, pseudo_data, variance, statistic if log_odds is None else log_odds, statistic
 
     def _matrices(self, planes: Tensor) -> Tensor:
         return to_complex(planes * self.unit).reshape(*self.shape, self.devices, self.antennas)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from scipy.special import gammainccinv
 from torch import Tensor
 from torch.special import gammaincc
 
@@ -43,7 +44,9 @@ class Detector:
             return score > (self.threshold or 0.0)
         if self.threshold is not None:
             return statistic.sqrt() * tau > self.threshold
-        return gammaincc(statistic.new_full((), antennas), statistic.detach()) < self.false_alarm
+        if torch.compiler.is_compiling():  # SciPy cannot be traced
+            return gammaincc(statistic.new_full((), antennas), statistic.detach()) < self.false_alarm
+        return statistic > float(gammainccinv(antennas, self.false_alarm))
 
     def false_alarm_rate(self, noise_variance: Tensor, antennas: int) -> Tensor:
         """ς of Theorem 1, for τ² in the pseudo-data's units."""

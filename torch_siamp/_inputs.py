@@ -23,6 +23,13 @@ def can_read(tensor: Tensor) -> bool:
     return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
+def is_untracked(*tensors: Tensor) -> bool:
+    """Whether neither the compiler nor autograd follows `tensors`; with none given, any tensor at all."""
+    if torch.compiler.is_compiling() or getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0:
+        return False
+    return not torch.is_grad_enabled() or (bool(tensors) and not any(t.requires_grad for t in tensors))
+
+
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A finite tensor on `device`. Python numbers keep double precision."""
     if not isinstance(value, Tensor):

@@ -28,18 +28,18 @@ def to_complex(planes: Tensor) -> Tensor:
 def row_energy(planes: Tensor) -> Tensor:
     """‖u‖² of each device, (B, 1, N)."""
     real, imag = planes.unbind()
-    energy = torch.addcmul(real * real, imag, imag)
+    energy = (real * real).addcmul_(imag, imag)
     return energy if energy.shape[-2] == 1 else energy.sum(-2, keepdim=True)
 
 
-def mean_product(a: Tensor, b: Tensor) -> Tensor:
-    """The mean of Re(conj(a)·b) over each block, (B, 1, 1)."""
-    return (a * b).sum((0, 2, 3)).div(a.shape[2] * a.shape[3]).view(-1, 1, 1)
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The sum of Re(conj(a)·b) over each block, (B, 1, 1)."""
+    return (a * b).sum((0, 2, 3), keepdim=True)[0]
 
 
-def variance_floor(like: Tensor) -> float:
-    """Rounding noise of a block whose peak is 1. Added to variances, it keeps every quotient finite."""
-    return torch.finfo(like.dtype).eps ** 2
+def mean_power(planes: Tensor, floor: Tensor) -> Tensor:
+    """The mean of |·|² over each block, plus `floor`: (B, 1, 1)."""
+    return torch.add(floor, inner(planes, planes), alpha=1 / (planes.shape[2] * planes.shape[3]))
 
 
 def map_tensors(function: Callable[..., Tensor], *records: Record) -> Record:

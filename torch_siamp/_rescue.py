@@ -19,7 +19,9 @@ _BOLDNESS = 0.85
 
 def rescue(layer: AMPLayer, blocks: Blocks, last: Iterate, prior: Prior, tolerance: float | None) -> Iterate:
     """Repeat `layer` on the flagged blocks, boldly and then plainly. Keep the outcomes that are better."""
-    flagged = ~blocks.converged(last, prior, tolerance) & ~has_diverged(last, blocks.start)
+    flagged = ~blocks.converged(last, blocks.log_odds(last, prior), tolerance) & ~has_diverged(
+        last, blocks.start
+    )
     index = (
         flagged.flatten().nonzero()[:, 0]
         if can_read(flagged)
@@ -34,5 +36,7 @@ def rescue(layer: AMPLayer, blocks: Blocks, last: Iterate, prior: Prior, toleran
             replace(iterate, noise_variance=boldness * iterate.noise_variance), own_prior, blocks.products
         )
     tried = put(last, index, unfold([layer] * _LAYERS, iterate, own_prior, blocks.products, tolerance))
-    better = blocks.converged(tried, prior, tolerance) | (tried.noise_variance < last.noise_variance)
+    better = blocks.converged(tried, blocks.log_odds(tried, prior), tolerance) | (
+        tried.noise_variance < last.noise_variance
+    )
     return choose(flagged & better, tried, last)

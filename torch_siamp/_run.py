@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._blocks import Blocks
 from ._detection import Detector
+from ._inputs import is_untracked
 from ._planes import map_tensors
 from ._rescue import rescue
 from ._unfold import PriorSource, prior_at, unfold
@@ -116,9 +117,11 @@ class Run:
 
     def _solve(self, blocks: Blocks, prior: PriorSource) -> tuple[Result, Iterate]:
         record: list[Iterate] | None = [] if self.return_layers else None
-        last = unfold(
-            self.layers, blocks.start, prior, blocks.products, self.tolerance, self.checkpointing, record
-        )
+        # Inference mode makes small operations cheaper. The results are formed outside it, as plain tensors.
+        with torch.inference_mode() if is_untracked() else nullcontext():
+            last = unfold(
+                self.layers, blocks.start, prior, blocks.products, self.tolerance, self.checkpointing, record
+            )
         for _ in range(self.rescue):
             last = rescue(self.layers[-1], blocks, last, prior_at(prior, last), self.tolerance)
         result = blocks.result(last, prior_at(prior, last), self.detector, self.tolerance)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from ._planes import mean_product, variance_floor
+from ._planes import inner, mean_power
 from .denoisers import Denoiser, Prior
 from .pilots.base import Products
 
@@ -32,22 +32,27 @@ class Iterate:
     noise_variance: Tensor  # τ²
     divergence: Tensor  # ⟨η′⟩
     damping: Tensor
+    floor: Tensor  # the rounding noise of a block whose peak is 1; it keeps every quotient finite
     move: Tensor | None = None  # the residual's last change before damping; None before the first layer
-    move_size: Tensor | None = None  # its root mean square
+    move_size: Tensor | None = None  # its norm
 
     @classmethod
     def start(cls, received: Tensor, products: Products, devices: int) -> "Iterate":
         """X = 0 and R = Y."""
         zeros = received.new_zeros(*received.shape[:-1], devices)
-        variance = mean_product(received, received) + variance_floor(received)
-        nothing = torch.zeros_like(variance)
+        nothing = received.new_zeros(received.shape[1], 1, 1)
+        floor = nothing + torch.finfo(received.dtype).eps ** 2
+        variance = mean_power(received, floor)
         pseudo_data = products.match(received, zeros)
-        return cls(received, zeros, zeros, received, pseudo_data, variance, nothing, nothing + _LEAST_DAMPING)
+        return cls(
+            received, zeros, zeros, received, pseudo_data, variance, nothing, nothing + _LEAST_DAMPING, floor
+        )
 
     def change(self) -> Tensor:
         """The residual's last change over τ. Changes at the level of rounding count as none."""
         assert self.move_size is not None
-        return self.move_size / (self.noise_variance + 1e6 * variance_floor(self.residual)).sqrt()
+        entries = self.residual.shape[2] * self.residual.shape[3]
+        return self.move_size / (entries * (self.noise_variance + 1e6 * self.floor)).sqrt()
 
 
 class AMPLayer(nn.Module):
@@ -84,26 +89,22 @@ class AMPLayer(nn.Module):
 
         damping = last.damping
         if self.fixed_damping is not None and last.move is not None:
-            message = torch.lerp(
-                message, last.message, self._learned(torch.full_like(damping, self.fixed_damping))
-            )
+            weight = self._learned(torch.full_like(damping, self.fixed_damping))
+            message = _damped(message, last.message, weight)
         residual = target - products.project(message)
         move = residual - last.residual
-        move_size = (mean_product(move, move) + variance_floor(move)).sqrt()
+        move_size = (inner(move, move) + last.floor).sqrt_()
         if self.fixed_damping is None and last.move is not None and last.move_size is not None:
             # A residual that turns back on itself is oscillating: damp it more. Otherwise, damp less.
-            cosine = mean_product(move, last.move) / (move_size * last.move_size)
+            cosine = inner(move, last.move) / (move_size * last.move_size)
             damping = torch.sub(damping, cosine, alpha=_DAMPING_RATE).clamp(_LEAST_DAMPING, _MOST_DAMPING)
             weight = self._learned(damping)
-            message, residual = (
-                torch.lerp(message, last.message, weight),
-                torch.lerp(residual, last.residual, weight),
-            )
+            message = _damped(message, last.message, weight)
+            residual = _damped(residual, last.residual, weight)
 
         stepped = _scaled(residual, self.step)
         pseudo_data = products.match(stepped, message)
         channels, noise_variance = self._read_out(last, estimate, message, divergence, stepped)
-        noise_variance = noise_variance + variance_floor(residual)
         return Iterate(
             last.received,
             channels,
@@ -113,6 +114,7 @@ class AMPLayer(nn.Module):
             noise_variance,
             divergence,
             damping,
+            last.floor,
             move,
             move_size,
         )
@@ -133,7 +135,7 @@ class AMPLayer(nn.Module):
         self, last: Iterate, estimate: Tensor, message: Tensor, divergence: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The channel estimate and τ²."""
-        return message, mean_product(residual, residual)
+        return message, mean_power(residual, last.floor)
 
     def _learned(self, damping: Tensor) -> Tensor:
         if self.damping is None:
@@ -164,9 +166,14 @@ class OAMPLayer(AMPLayer):
     ) -> tuple[Tensor, Tensor]:
         # mean|R|² = τ² + v, where v, the message's error, is the last τ² times b/(1 − b) for a posterior
         # mean. Whatever the denoiser, v is at most L/N of the sum.
-        power, slope = mean_product(residual, residual), divergence.clamp(0, _STEEPEST)
+        power, slope = mean_power(residual, last.floor), divergence.clamp(0, _STEEPEST)
         most = min(residual.shape[-1] / message.shape[-1], _STEEPEST) * power
         return estimate, power - torch.minimum(last.noise_variance * slope / (1 - slope), most)
+
+
+def _damped(new: Tensor, old: Tensor, weight: Tensor) -> Tensor:
+    """(1 − weight)·new + weight·old. It overwrites `new` unless autograd needs it, which spares the cache."""
+    return new.lerp(old, weight) if new.requires_grad or weight.requires_grad else new.lerp_(old, weight)
 
 
 def _scaled(value: Tensor, log_scale: Tensor | None) -> Tensor:

@@ -38,7 +38,7 @@ class MMSEDenoiser(RadialDenoiser):
         self, energy: Tensor, noise_variance: Tensor, prior: Prior
     ) -> tuple[Tensor, Tensor]:
         shrinkage, active, delta = self._posterior(energy, noise_variance, prior)
-        return shrinkage, torch.addcmul(shrinkage, shrinkage, active, value=-1) * delta
+        return shrinkage, torch.addcmul(shrinkage, shrinkage, active, value=-1).mul_(delta)
 
     def radial_evidence(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         return _gaussian_terms(energy, noise_variance, prior)[0]
@@ -51,7 +51,7 @@ class MMSEDenoiser(RadialDenoiser):
         if self.prior_offsets is not None:
             shift, weight = self.prior_offsets.unbind()
             log_odds = log_odds + (shift if prior.history is None else shift + weight * prior.history)
-        active = torch.sigmoid(log_odds.clamp(-_SATURATED, _SATURATED))
+        active = log_odds.clamp_(-_SATURATED, _SATURATED).sigmoid_()
         return wiener * active, active, delta
 
 
@@ -62,5 +62,5 @@ def _gaussian_terms(energy: Tensor, noise_variance: Tensor, prior: Prior) -> tup
     total = prior.path_gain + noise_variance
     wiener = prior.path_gain / total
     delta = wiener / noise_variance
-    evidence = torch.sub(delta * energy, total.log() - noise_variance.log(), alpha=prior.antennas)
+    evidence = (delta * energy).sub_(total.log().sub_(noise_variance.log()), alpha=prior.antennas)
     return evidence, wiener, delta

@@ -39,7 +39,8 @@ def summarize(
 
     def report(found: dict[str, Array], base: dict[str, Array] | None = None) -> dict[str, Any]:
         if base is not None:
-            found = found | {f"{name}_difference": found[name] - base[name] for name in _COMPARED}
+            with np.errstate(invalid="ignore"):  # an undefined metric stays undefined
+                found = found | {f"{name}_difference": found[name] - base[name] for name in _COMPARED}
         return {name: _interval(values, groups) for name, values in found.items()}
 
     pooled = slice(first_block - 1, None)
