@@ -57,7 +57,7 @@ def against_floor(batch: int, repeats: int, device: torch.device) -> Iterator[st
 
 
 def numpy(device: torch.device) -> Iterator[str]:
-    """Apart from the floor's runs: NumPy's BLAS threads spin after a call, and slow whatever comes next."""
+    """Apart from the floor's runs: NumPy's BLAS threads spin after a call, so each case needs a pause."""
     scenario = replace(PAPER, blocks=1)
     pilots = scenario.make_pilots(device=device)
     net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, LAYERS)
@@ -69,7 +69,7 @@ def numpy(device: torch.device) -> Iterator[str]:
             "torch": partial(net, draw.received, draw.path_gain),
             "numpy": partial(mmse_block, matrix, block, gain, LAYERS),
         }
-        times = interleave(cases, 5, device)
+        times = interleave(cases, 5, device, pause=0.5)
         yield (
             f"batch {batch}, NumPy: {1e3 * times['numpy'] / batch:.1f} ms a block, "
             f"{times['numpy'] / times['torch']:.1f} x ours"
@@ -156,37 +156,40 @@ def million(device: torch.device) -> list[str]:
 
     run = partial(net, draw.received, draw.path_gain)
     times = interleave({"ffts": ffts, "net": run}, 2, device)
-    out, peak = run(), peak_bytes(device)
-    predicted = state_evolution(scenario, MMSEDenoiser(), LAYERS)
-    gaps = 10 * torch.log10(out.noise_variance[0].cpu() / predicted.noise_variance[:, -1])
-    return [
+    peak = peak_bytes(device)
+    lines = [
         f"N = 10^6: {times['net'] / scenario.blocks:.1f} s a block, "
-        f"{times['net'] / times['ffts']:.2f} x its FFTs, {peak / 1e9:.2f} GB",
-        *(
-            f"N = 10^6, block {j + 1}: P_MD {missed_detection(out.score[:, j], draw.active[:, j]):.3g}, "
-            f"predicted {predicted.missed_detection[j]:.3g}; on the paper's statistic "
-            f"{missed_detection(out.statistic[:, j], draw.active[:, j]):.3g}, "
-            f"predicted {predicted.missed_detection_statistic[j]:.3g}; tau^2 off by {gaps[j]:.2f} dB"
-            for j in range(scenario.blocks)
-        ),
+        f"{times['net'] / times['ffts']:.2f} x its FFTs, {peak / 1e9:.2f} GB"
     ]
+    # At the paper's power there are next to no misses to count, so compare at a lower one too.
+    for case in (scenario, replace(scenario, transmit_power_dbm=-20)):
+        draw = case.sample(pilots)
+        score = net(draw.received, draw.path_gain).score
+        predicted = state_evolution(case, MMSEDenoiser(), LAYERS).missed_detection
+        lines += [
+            f"N = 10^6, {case.transmit_power_dbm:g} dBm, block {j + 1}: "
+            f"P_MD {missed_detection(score[:, j], draw.active[:, j]):.3g}, predicted {predicted[j]:.3g}"
+            for j in range(case.blocks)
+        ]
+    return lines
 
 
-@torch.no_grad()
-def cost(scenario: Scenario, batch: int, streamed: int, device: torch.device) -> tuple[float, float]:
-    """Seconds, and the peak bytes above an idle process, for 20 layers; of `streamed` draws if not 0."""
-    Scenario(devices=8, pilot_length=4).sample(torch.eye(4, 8, device=device) + 1)
-    idle = peak_bytes(device)
+def workload(scenario: Scenario, batch: int, streamed: int, device: torch.device) -> Callable[[], Any]:
+    """20 layers on one draw; or, if `streamed`, on that many in a row."""
     pilots = scenario.make_pilots(device=device)
     draw = scenario.sample(pilots, batch)
     net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, 20)
+    if streamed:
+        return lambda: deque(net.stream([draw.received] * streamed, draw.path_gain), maxlen=0)
+    return partial(net, draw.received, draw.path_gain)
 
-    def run() -> Any:
-        if streamed:
-            return deque(net.stream([draw.received] * streamed, draw.path_gain), maxlen=0)
-        return net(draw.received, draw.path_gain)
 
-    return interleave({"run": run}, 3, device)["run"], peak_bytes(device) - idle
+@torch.no_grad()
+def memory(scenario: Scenario, batch: int, streamed: int, device: torch.device) -> float:
+    """The workload's peak bytes above an idle process."""
+    idle = peak_bytes(device)
+    workload(scenario, batch, streamed, device)()
+    return peak_bytes(device) - idle
 
 
 def scaling(device: torch.device) -> Iterator[str]:
@@ -196,11 +199,12 @@ def scaling(device: torch.device) -> Iterator[str]:
         "N 10^5 to 10^6 (FFT arithmetic: 12 x)": [(with_dft(n, 1), 1, 0) for n in (10**5, 10**6)],
         "streamed blocks 20 to 200": [(PAPER, 1, count) for count in (10, 100)],
     }
-    for name, cases in pairs.items():
-        (time, memory), (longer, larger) = (in_new_process(cost, *case, device) for case in cases)
+    for name, (small, large) in pairs.items():
+        times = interleave({"small": workload(*small, device), "large": workload(*large, device)}, 5, device)
+        less, more = (in_new_process(memory, *case, device) for case in (small, large))
         yield (
-            f"{name}: {longer / time:.1f} x the time, "
-            f"{larger / memory:.1f} x the memory ({larger / 1e6:.0f} MB)"
+            f"{name}: {times['large'] / times['small']:.1f} x the time, "
+            f"{more / less:.1f} x the memory ({more / 1e6:.0f} MB)"
         )
 
 

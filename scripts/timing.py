@@ -22,22 +22,23 @@ def machine(device: torch.device) -> str:
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
 
 
-def seconds(function: Callable[[], Any], device: torch.device) -> float:
+def seconds(function: Callable[[], Any], device: torch.device, pause: float = 0.0) -> float:
     def now() -> float:
         if device.type == "cuda":
             torch.cuda.synchronize(device)
         return time.perf_counter()
 
+    time.sleep(pause)
     start = now()
     function()
     return now() - start
 
 
 def interleave(
-    cases: Mapping[str, Callable[[], Any]], repeats: int, device: torch.device
+    cases: Mapping[str, Callable[[], Any]], repeats: int, device: torch.device, pause: float = 0.0
 ) -> dict[str, float]:
     """Median seconds. The cases take turns, after one turn to warm up, so that drift affects them alike."""
-    turns = [{name: seconds(case, device) for name, case in cases.items()} for _ in range(repeats + 1)]
+    turns = [{name: seconds(case, device, pause) for name, case in cases.items()} for _ in range(repeats + 1)]
     return {name: statistics.median(turn[name] for turn in turns[1:]) for name in cases}
 
 
