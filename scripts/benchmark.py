@@ -141,19 +141,24 @@ def with_dft(devices: int, blocks: int) -> Scenario:
     return Scenario(devices=devices, pilot_length=devices // 8, blocks=blocks, pilots="dft")
 
 
+def bare_ffts(scenario: Scenario, count: int, device: torch.device) -> Callable[[], None]:
+    x = torch.randn(scenario.antennas, scenario.devices, dtype=torch.complex64, device=device)
+
+    def run() -> None:
+        for _ in range(count):
+            torch.fft.fft(x)
+            torch.fft.ifft(x, norm="forward")
+
+    return run
+
+
 @torch.no_grad()
 def million(device: torch.device) -> list[str]:
     scenario = with_dft(10**6, 2)
     pilots = scenario.make_pilots(device=device)
     draw = scenario.sample(pilots)
     net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, LAYERS)
-    x = torch.randn(scenario.antennas, scenario.devices, dtype=torch.complex64, device=device)
-
-    def ffts() -> None:
-        for _ in range(LAYERS * scenario.blocks):
-            torch.fft.fft(x)
-            torch.fft.ifft(x, norm="forward")
-
+    ffts = bare_ffts(scenario, LAYERS * scenario.blocks, device)
     run = partial(net, draw.received, draw.path_gain)
     times = interleave({"ffts": ffts, "net": run}, 2, device)
     peak = peak_bytes(device)
@@ -161,14 +166,17 @@ def million(device: torch.device) -> list[str]:
         f"N = 10^6: {times['net'] / scenario.blocks:.1f} s a block, "
         f"{times['net'] / times['ffts']:.2f} x its FFTs, {peak / 1e9:.2f} GB"
     ]
-    # At the paper's power there are next to no misses to count, so compare at a lower one too.
-    for case in (scenario, replace(scenario, transmit_power_dbm=-20)):
+    # At the paper's power there are next to no misses to count, so compare at lower ones too.
+    for case in (scenario, *(replace(scenario, transmit_power_dbm=dbm) for dbm in (-15, -20, -25))):
         draw = case.sample(pilots)
         score = net(draw.received, draw.path_gain).score
-        predicted = state_evolution(case, MMSEDenoiser(), LAYERS).missed_detection
+        predicted = state_evolution(case, MMSEDenoiser(), LAYERS)
+        falling = 10 * torch.log10(predicted.noise_variance[:, -11] / predicted.noise_variance[:, -1])
         lines += [
             f"N = 10^6, {case.transmit_power_dbm:g} dBm, block {j + 1}: "
-            f"P_MD {missed_detection(score[:, j], draw.active[:, j]):.3g}, predicted {predicted[j]:.3g}"
+            f"P_MD {missed_detection(score[:, j], draw.active[:, j]):.3g}, "
+            f"predicted {predicted.missed_detection[j]:.3g} "
+            f"with τ² falling {falling[j]:.1f} dB in the last ten layers"
             for j in range(case.blocks)
         ]
     return lines
@@ -192,6 +200,14 @@ def memory(scenario: Scenario, batch: int, streamed: int, device: torch.device) 
     return peak_bytes(device) - idle
 
 
+def growth(small: Callable[[], Any], large: Callable[[], Any], device: torch.device) -> float:
+    """Time ten small runs together: the median of single ones would skip pauses that no long run escapes."""
+    times = interleave(
+        {"small": lambda: deque((small() for _ in range(10)), maxlen=0), "large": large}, 5, device
+    )
+    return 10 * times["large"] / times["small"]
+
+
 def scaling(device: torch.device) -> Iterator[str]:
     pairs = {
         "batch 32 to 320": [(replace(PAPER, blocks=1), batch, 0) for batch in (32, 320)],
@@ -200,12 +216,11 @@ def scaling(device: torch.device) -> Iterator[str]:
         "streamed blocks 20 to 200": [(PAPER, 1, count) for count in (10, 100)],
     }
     for name, (small, large) in pairs.items():
-        times = interleave({"small": workload(*small, device), "large": workload(*large, device)}, 5, device)
+        ratio = growth(workload(*small, device), workload(*large, device), device)
         less, more = (in_new_process(memory, *case, device) for case in (small, large))
-        yield (
-            f"{name}: {times['large'] / times['small']:.1f} x the time, "
-            f"{more / less:.1f} x the memory ({more / 1e6:.0f} MB)"
-        )
+        yield f"{name}: {ratio:.1f} x the time, {more / less:.1f} x the memory ({more / 1e6:.0f} MB)"
+    few, many = (bare_ffts(with_dft(n, 1), 20, device) for n in (10**5, 10**6))
+    yield f"N 10^5 to 10^6, bare FFTs: {growth(few, many, device):.1f} x the time"
 
 
 CASES: dict[str, Callable[[torch.device], Any]] = {

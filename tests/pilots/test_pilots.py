@@ -9,6 +9,7 @@ from torch_siamp.evaluation import block_nmse_db
 from torch_siamp.pilots import (
     DensePilots,
     DFTPilots,
+    _matmul,
     dft_pilots,
     gaussian_pilots,
     qpsk_pilots,
@@ -42,9 +43,14 @@ def test_structure(family):
         assert float((matrix.mH @ matrix - torch.eye(93)).abs().max()) == pytest.approx(31**-0.5)
 
 
-@pytest.mark.parametrize("batch", [1, 20])
+@pytest.fixture(params=[False, True], ids=["avx2", "avx512"])
+def either_cpu(request, monkeypatch):
+    monkeypatch.setattr(_matmul, "_HAS_AVX512", request.param)
+
+
+@pytest.mark.parametrize("batch", [1, 5, 20])
 @pytest.mark.parametrize("grad", [False, True])
-def test_every_route_gives_the_complex_product(batch, grad):
+def test_every_route_gives_the_complex_product(batch, grad, either_cpu):
     matrix, extra = gaussian(2, 130, 520, dtype=torch.complex64)
     x, r = gaussian(batch, 520, 2, dtype=torch.complex64), gaussian(batch, 130, 2, dtype=torch.complex64)
     with torch.set_grad_enabled(grad):
@@ -53,6 +59,16 @@ def test_every_route_gives_the_complex_product(batch, grad):
         down, up = products.project(to_planes(x)), products.match(to_planes(r), to_planes(x))
     torch.testing.assert_close(to_complex(down), matrix @ x, rtol=0, atol=3e-4)
     torch.testing.assert_close(to_complex(up), x + (matrix + extra).mH @ r, rtol=0, atol=3e-4)
+
+
+@pytest.mark.parametrize("batch", [1, 20])
+def test_every_route_passes_gradients_to_its_operands(batch, either_cpu):
+    products = DensePilots(gaussian(130, 520, dtype=torch.complex64))._products(2 * batch)
+    x, r = (gaussian(2, batch, 2, size, dtype=torch.float32).requires_grad_() for size in (520, 130))
+    down, up = products.project(x), products.match(r, torch.zeros_like(x))
+    # Each product is the other's adjoint.
+    torch.testing.assert_close(torch.autograd.grad(down, x, r)[0], up, rtol=0, atol=1e-4)
+    torch.testing.assert_close(torch.autograd.grad(up, r, x)[0], down, rtol=0, atol=1e-4)
 
 
 def test_the_fft_operator_gives_the_dense_result(problem, assert_same, denoiser):
