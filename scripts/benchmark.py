@@ -167,17 +167,17 @@ def million(device: torch.device) -> list[str]:
         f"{times['net'] / times['ffts']:.2f} x its FFTs, {peak / 1e9:.2f} GB"
     ]
     # At the paper's power there are next to no misses to count, so compare at lower ones too.
-    for case in (scenario, *(replace(scenario, transmit_power_dbm=dbm) for dbm in (-15, -20, -25))):
-        draw = case.sample(pilots)
-        score = net(draw.received, draw.path_gain).score
-        predicted = state_evolution(case, MMSEDenoiser(), LAYERS)
-        falling = 10 * torch.log10(predicted.noise_variance[:, -11] / predicted.noise_variance[:, -1])
+    for case in (scenario, *(replace(scenario, transmit_power_dbm=dbm) for dbm in (-20, -25))):
+        missed = []
+        for seed in range(5):
+            draw = case.sample(pilots, seed=seed)
+            score = net(draw.received, draw.path_gain).score
+            missed.append([missed_detection(score[:, j], draw.active[:, j]) for j in range(case.blocks)])
+        predicted = state_evolution(case, MMSEDenoiser(), LAYERS).missed_detection
         lines += [
-            f"N = 10^6, {case.transmit_power_dbm:g} dBm, block {j + 1}: "
-            f"P_MD {missed_detection(score[:, j], draw.active[:, j]):.3g}, "
-            f"predicted {predicted.missed_detection[j]:.3g} "
-            f"with τ² falling {falling[j]:.1f} dB in the last ten layers"
-            for j in range(case.blocks)
+            f"N = 10^6, {case.transmit_power_dbm:g} dBm, block {j + 1}: P_MD {values.mean():.3g} "
+            f"({values.min():.3g} to {values.max():.3g} in 5 draws), predicted {predicted[j]:.3g}"
+            for j, values in enumerate(torch.tensor(missed).T)
         ]
     return lines
 
