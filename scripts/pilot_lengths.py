@@ -1,6 +1,6 @@
 """The pilot length that each receiver needs: python scripts/pilot_lengths.py [FOLDER].
 
-Runs, or reads back from FOLDER, the presets pilot-lengths and pilot-lengths-zadoff-chu.
+Runs, or reads back from FOLDER, the presets named in PRESETS.
 """
 
 import sys
@@ -15,6 +15,11 @@ from torch_siamp.evaluation.plots import draw_line, new_figure, save_figure
 from torch_siamp.evaluation.results import Estimate, markdown_table
 
 TARGET = 0.01
+PRESETS = {
+    "pilot-lengths": "",
+    "pilot-lengths-zadoff-chu": ", Zadoff-Chu",
+    "pilot-lengths-coupled": ", coupled",
+}
 
 
 def crossing(lengths: list[int], missed: tuple[float, ...]) -> float:
@@ -42,7 +47,7 @@ def told_the_neighbours(length: int) -> float:
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     curves = {}
-    for preset, mark in (("pilot-lengths", ""), ("pilot-lengths-zadoff-chu", ", Zadoff-Chu")):
+    for preset, mark in PRESETS.items():
         results = evaluate(Experiment.load(preset), folder / f"{preset}.json")
         lengths = results.config["sweep"]["pilot_length"]
         lines = [(f"{receiver}{mark}", receiver, "p_md") for receiver in results.config["receivers"]]
@@ -59,7 +64,7 @@ def main(folder: Path) -> None:
     for index, (label, (lengths, estimates)) in enumerate(curves.items()):
         draw_line(panel, index, label, lengths, estimates)
         needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
-    panel.set(ylim=(1e-3, 0.4), xlim=(227, 272))
+    panel.set(ylim=(1e-3, 0.4), xlim=(218, 272))
     rows = [
         [label, f"{length:.0f}", f"{1 - length.value / needed['paper'].value:.1%}"]
         for label, length in needed.items()

@@ -16,7 +16,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:Torchinductor does not support",
 
 @pytest.mark.parametrize(
     ("pilots", "options"),
-    [("gaussian", {"trainable": True, "damping": 0.1}), ("gaussian", {}), ("dft", {"tolerance": 0.05})],
+    [
+        ("gaussian", {"trainable": True, "damping": 0.1}),
+        ("gaussian", {}),
+        ("dft", {"tolerance": 0.05}),
+        ("coupled", {"rescue": 1}),
+    ],
 )
 def test_runs_on_the_meta_device(problem, denoiser, pilots, options):
     """Meta tensors have no values, so any read on the host would raise."""
@@ -64,9 +69,12 @@ def test_compiles_to_one_graph(problem, assert_same, denoiser, device):
         )
 
 
-@pytest.mark.parametrize("options", [{"side_information": "smooth"}, {"trainable": True, "damping": 0.1}])
-def test_other_settings_trace_to_one_graph(problem, assert_same, options):
-    p = problem(pilots="dft", blocks=2)
+@pytest.mark.parametrize(
+    ("pilots", "options"),
+    [("dft", {"side_information": "smooth"}), ("dft", {"trainable": True, "damping": 0.1}), ("coupled", {})],
+)
+def test_other_settings_trace_to_one_graph(problem, assert_same, pilots, options):
+    p = problem(pilots=pilots, blocks=2)
     net = p.net(layers=2, **options)
     traced = torch.compile(net, fullgraph=True, backend="eager")
     assert_same(traced(p.received, p.path_gain), net(p.received, p.path_gain))

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ._detection import MOVING, Detector, has_diverged, has_stalled
 from ._planes import map_tensors, row_energy, to_complex, to_planes
-from .denoisers import Denoiser, Prior
-from .layers import Iterate
+from .denoisers import Prior
+from .layers import AMPLayer, Iterate
 from .pilots import Pilots
 from .result import LayerResults, Result
 
@@ -25,11 +25,11 @@ class Blocks:
         path_gain: Tensor | None,
         pilots: Pilots,
         correction: Tensor | None,
-        denoiser: Denoiser,
+        layer: AMPLayer,
     ) -> None:
         self.shape = tuple(received.shape[:-2])
         self.antennas, self.devices = received.shape[-1], pilots.shape[1]
-        self.denoiser = denoiser
+        self.layer, self.denoiser = layer, layer.denoiser
         dtype = pilots.norms.dtype
         planes = to_planes(received.reshape(-1, *received.shape[-2:]))
         planes = planes.to(torch.promote_types(planes.dtype, dtype))
@@ -42,7 +42,7 @@ class Blocks:
         if path_gain is not None:
             gain = self.fold(path_gain.unsqueeze(-2)) / self.unit / self.unit
             self.path_gain = gain.clamp(max=1e15).to(dtype)
-        self.products = pilots._products(planes.shape[1] * self.antennas, correction=correction)
+        self.products = layer._adapt(pilots._products(planes.shape[1] * self.antennas, correction=correction))
         self.start = Iterate.start((planes / scale).to(dtype), self.products, self.devices)
 
     def fold(self, values: Tensor) -> Tensor:
@@ -58,8 +58,7 @@ class Blocks:
 
     def evidence(self, iterate: Iterate, prior: Prior) -> Tensor:
         """Each device's log-likelihood ratio; 0 in a block that has diverged."""
-        evidence = self.denoiser._evidence(iterate.pseudo_data, iterate.noise_variance, prior)
-        return evidence.nan_to_num() * ~has_diverged(iterate, self.start)
+        return self.layer._evidence(iterate, prior).nan_to_num() * ~has_diverged(iterate, self.start)
 
     def log_odds(self, iterate: Iterate, prior: Prior) -> Tensor | None:
         """The posterior log-odds, if the denoiser has a likelihood."""
@@ -72,7 +71,10 @@ class Blocks:
     def result(self, iterate: Iterate, prior: Prior, detector: Detector, tolerance: float | None) -> Result:
         diverged = has_diverged(iterate, self.start)
         channels, pseudo_data, variance, score, statistic = self._read(iterate, prior)
-        active = detector(score, statistic, variance.sqrt() * self.unit, self.antennas) & ~diverged
+        active = (
+            detector(score, statistic, self._device_noise(iterate).sqrt() * self.unit, self.antennas)
+            & ~diverged
+        )
         return Result(
             channels=self._matrices(channels),
             pseudo_data=self._matrices(pseudo_data),
@@ -96,8 +98,15 @@ class Blocks:
         channels = torch.where(diverged, 0, iterate.channels)
         pseudo_data = torch.where(diverged, self.start.pseudo_data, iterate.pseudo_data)
         variance = torch.where(diverged, self.start.noise_variance, iterate.noise_variance)
-        statistic, log_odds = row_energy(pseudo_data) / variance, self.log_odds(iterate, prior)
+        statistic, log_odds = (
+            row_energy(pseudo_data) / self._device_noise(iterate),
+            self.log_odds(iterate, prior),
+        )
         return channels, pseudo_data, variance, statistic if log_odds is None else log_odds, statistic
+
+    def _device_noise(self, iterate: Iterate) -> Tensor:
+        noise = self.layer._device_noise
+        return torch.where(has_diverged(iterate, self.start), noise(self.start), noise(iterate))
 
     def _matrices(self, planes: Tensor) -> Tensor:
         return to_complex(planes * self.unit).reshape(*self.shape, self.devices, self.antennas)

@@ -113,7 +113,7 @@ class Run:
         return kept, replace(state, belief=belief)
 
     def _blocks(self, received: Tensor) -> Blocks:
-        return Blocks(received, self.path_gain, self.pilots, self.matched_filter, self.layers[-1].denoiser)
+        return Blocks(received, self.path_gain, self.pilots, self.matched_filter, self.layers[-1])
 
     def _solve(self, blocks: Blocks, prior: PriorSource) -> tuple[Result, Iterate]:
         record: list[Iterate] | None = [] if self.return_layers else None

@@ -1,7 +1,7 @@
 """Build the stack of layers, with the parameters that `trainable` names."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import nn
@@ -27,7 +27,7 @@ def learned_names(trainable: bool | str | Iterable[str], denoiser: Denoiser) -> 
 
 
 def build_stack(
-    kind: type[AMPLayer],
+    kind: Callable[..., AMPLayer],
     denoiser: Denoiser,
     count: int,
     fixed_damping: float | None,

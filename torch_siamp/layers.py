@@ -80,12 +80,11 @@ class AMPLayer(nn.Module):
             self.register_parameter(name, nn.Parameter(torch.zeros(())) if name in learn else None)
 
     def forward(self, last: Iterate, prior: Prior, products: Products) -> Iterate:
-        noise_variance = _scaled(last.noise_variance, self.noise_scale)
-        estimate, divergence, jacobian = self.denoiser._linearize(
-            last.pseudo_data, noise_variance, prior, self.matrix
+        estimate, divergence, detail = self._denoise(
+            last, scaled(last.noise_variance, self.noise_scale), prior
         )
-        estimate, divergence = _scaled(estimate, self.output_scale), _scaled(divergence, self.output_scale)
-        message, target = self._correct(last, estimate, divergence, jacobian)
+        estimate, divergence = scaled(estimate, self.output_scale), scaled(divergence, self.output_scale)
+        message, target = self._correct(last, estimate, divergence, detail)
 
         damping = last.damping
         if self.fixed_damping is not None and last.move is not None:
@@ -102,7 +101,7 @@ class AMPLayer(nn.Module):
             message = _damped(message, last.message, weight)
             residual = _damped(residual, last.residual, weight)
 
-        stepped = _scaled(residual, self.step)
+        stepped = scaled(residual, self.step)
         pseudo_data = products.match(stepped, message)
         channels, noise_variance = self._read_out(last, estimate, message, divergence, stepped)
         return Iterate(
@@ -119,15 +118,32 @@ class AMPLayer(nn.Module):
             move_size,
         )
 
+    def _adapt(self, products: Products) -> Products:
+        """The products that `forward` must be given, from the pilots' own."""
+        return products
+
+    def _device_noise(self, iterate: Iterate) -> Tensor:
+        """The variance of the noise in each device's pseudo-data. It broadcasts to (B, 1, N)."""
+        return iterate.noise_variance
+
+    def _evidence(self, iterate: Iterate, prior: Prior) -> Tensor:
+        return self.denoiser._evidence(iterate.pseudo_data, iterate.noise_variance, prior)
+
+    def _denoise(
+        self, last: Iterate, noise_variance: Tensor, prior: Prior
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """η(U), ⟨η′⟩, and any detail of the derivative that `_correct` needs: here the mean Jacobian."""
+        return self.denoiser._linearize(last.pseudo_data, noise_variance, prior, self.matrix)
+
     def _correct(
-        self, last: Iterate, estimate: Tensor, divergence: Tensor, jacobian: Tensor | None
+        self, last: Iterate, estimate: Tensor, divergence: Tensor, detail: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """The X and the Y of R = Y − S·X, with the Onsager correction in one of them."""
         ratio = estimate.shape[-1] / last.residual.shape[-1]
-        if jacobian is None:
-            memory = _scaled(divergence, self.onsager_scale)
+        if detail is None:
+            memory = scaled(divergence, self.onsager_scale)
             return estimate, torch.addcmul(last.received, last.residual, memory, value=ratio)
-        real, imag = _scaled(_scaled(jacobian, self.output_scale), self.onsager_scale).unbind()
+        real, imag = scaled(scaled(detail, self.output_scale), self.onsager_scale).unbind()
         by_real, by_imag = real @ last.residual, imag @ last.residual
         return estimate, last.received + ratio * (by_real + torch.stack([-by_imag[1], by_imag[0]]))
 
@@ -156,9 +172,9 @@ class OAMPLayer(AMPLayer):
     """
 
     def _correct(
-        self, last: Iterate, estimate: Tensor, divergence: Tensor, jacobian: Tensor | None
+        self, last: Iterate, estimate: Tensor, divergence: Tensor, detail: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        slope = _scaled(divergence, self.onsager_scale).clamp(max=_STEEPEST)
+        slope = scaled(divergence, self.onsager_scale).clamp(max=_STEEPEST)
         return torch.addcmul(estimate, last.pseudo_data, slope, value=-1) / (1 - slope), last.received
 
     def _read_out(
@@ -176,5 +192,5 @@ def _damped(new: Tensor, old: Tensor, weight: Tensor) -> Tensor:
     return new.lerp(old, weight) if new.requires_grad or weight.requires_grad else new.lerp_(old, weight)
 
 
-def _scaled(value: Tensor, log_scale: Tensor | None) -> Tensor:
+def scaled(value: Tensor, log_scale: Tensor | None) -> Tensor:
     return value if log_scale is None else value * log_scale.exp()

@@ -83,7 +83,7 @@ def learn_statistics(
     for index in range(rounds):
         net = SIAMP(operator, MMSEDenoiser(), chain, num_layers, side_information="smooth", tolerance=0.01)
         result = net(received, gain)
-        evidence = _evidence(result, gain.unsqueeze(-2), operator.norms)
+        evidence = _evidence(result, gain.unsqueeze(-2) / _device_noise(result, operator.norms))
         if activity is None:
             # Devices are told apart last: early errors of the receiver would pass for their habits.
             for _ in range(_CHAIN_UPDATES):
@@ -95,10 +95,18 @@ def learn_statistics(
     return Statistics(chain, gain)
 
 
-def _evidence(result: Result, gain: Tensor, norms: Tensor) -> Tensor:
-    """log p(u | active) − log p(u | inactive) at `gain`, (..., J, N); 0 in blocks that diverged."""
-    variance = result.noise_variance.double().unsqueeze(-1)
-    snr = gain * norms**2 / variance.clamp(min=1e-12 * variance.max())
+def _device_noise(result: Result, norms: Tensor) -> Tensor:
+    """The variance of the noise in each device's pseudo-data, (..., J, N)."""
+    overall = result.noise_variance.double().unsqueeze(-1) / norms**2
+    # With coupled pilots each group has its own, which only the statistic shows.
+    energy = result.pseudo_data.abs().double().square().sum(-1)
+    return torch.where(result.statistic > 0, energy / result.statistic, overall).clamp(
+        min=1e-12 * overall.max()
+    )
+
+
+def _evidence(result: Result, snr: Tensor) -> Tensor:
+    """log p(u | active) − log p(u | inactive) at γ/τ² = `snr`, (..., J, N); 0 in blocks that diverged."""
     one = torch.ones((), device=snr.device)
     prior = Prior(one, result.channels.shape[-1], snr.to(result.statistic.dtype))
     return MMSEDenoiser().radial_evidence(result.statistic, one, prior) * ~result.diverged.unsqueeze(-1)
@@ -129,14 +137,14 @@ def _fit_gains(result: Result, prior: Tensor | None, norms: Tensor) -> Tensor:
     """
     odds = log_odds(result.score.new_full((), 0.1)) if prior is None else prior
     power = result.pseudo_data.abs().double().square().mean(-1)
-    variance = result.noise_variance.double()
+    noise = _device_noise(result, norms)
     top = power.amax((-2, -1)).log()
-    bottom = (variance.median(-1).values / norms.square().mean()).log().clamp(top - 30, top - 1)
+    bottom = noise.flatten(-2).median(-1).values.log().clamp(top - 30, top - 1)
     steps = torch.linspace(0, 1, _LEVELS, dtype=top.dtype, device=top.device)
     levels = torch.lerp(bottom[..., None, None], top[..., None, None], steps)  # (..., 1, K)
 
     def log_likelihood(level: Tensor) -> Tensor:
-        evidence = _evidence(result, level.exp().unsqueeze(-1), norms).double()
+        evidence = _evidence(result, level.exp().unsqueeze(-1) / noise).double()
         return torch.nn.functional.softplus(odds + evidence).sum(-2)
 
     likelihood = torch.stack([log_likelihood(level) for level in levels.unbind(-1)], dim=-1)  # (..., N, K)

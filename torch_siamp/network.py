@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable, Iterator
-from numbers import Real
 from typing import Any, cast
 
 import torch
@@ -11,13 +10,13 @@ from torch import Tensor, nn
 from ._checks import check_choice, check_count, check_probability
 from ._detection import Detector
 from ._inputs import as_activity, as_path_gain, as_received, broadcasts_to
+from ._iteration import choose_iteration
 from ._run import Run
 from ._stack import build_stack, learned_names
 from .activity import MarkovActivity
 from .denoisers import Denoiser
-from .layers import AMPLayer, OAMPLayer
+from .layers import AMPLayer
 from .pilots import DensePilots, Pilots
-from .pilots._diagnosis import diagnose
 from .pilots.base import RealModule
 from .result import Result, map_blocks
 from .side_information import KINDS, Chain, State
@@ -42,8 +41,8 @@ class SIAMP(RealModule):
             scheme, X ← (1 − d)·η(U) + d·X from the second layer on.
         onsager: "scalar" (the mean Jacobian's trace over M) or "matrix". By default "scalar" with adaptive
             damping, and "matrix", as the authors have it, with a number.
-        iteration: "amp", or "oamp" for pilots with orthogonal rows. "auto" takes "oamp" for such pilots
-            unless `damping` or `onsager` asks for the paper's iteration.
+        iteration: "amp", "oamp" for pilots with orthogonal rows, or "coupled" for coupled pilots. "auto"
+            takes what suits the pilots, unless `damping` or `onsager` asks for the paper's iteration.
         normalize_pilots: iterate with unit-norm pilots. Results are in the caller's units either way.
             An operator keeps its own setting.
         detector: "energy" (the paper's) or "posterior".
@@ -112,11 +111,10 @@ class SIAMP(RealModule):
         self.pilots = (
             copy.deepcopy(pilots) if isinstance(pilots, Pilots) else DensePilots(pilots, normalize_pilots)
         )
-        fixed_damping, onsager, iteration = _choose_iteration(self.pilots, damping, onsager, iteration)
+        kind, fixed_damping, onsager, iteration = choose_iteration(self.pilots, damping, onsager, iteration)
         learn = learned_names(trainable, denoiser)
         device, dtype = self.pilots.device, self.pilots.norms.dtype
 
-        kind = OAMPLayer if iteration == "oamp" else AMPLayer
         self.layers = build_stack(kind, denoiser, num_layers, fixed_damping, onsager == "matrix", learn, tied)
         self.layers.to(device)
         self.layers.double() if dtype == torch.float64 else self.layers.float()
@@ -299,24 +297,3 @@ def _check_parts(denoiser: Denoiser, activity: MarkovActivity, side_information:
         raise ValueError(f'side_information="{side_information}" {lacks}, so use "previous"')
     if detector == "posterior":
         raise ValueError(f'detector="posterior" {lacks}, so use "energy"')
-
-
-def _choose_iteration(
-    pilots: Pilots, damping: float | str, onsager: str | None, iteration: str
-) -> tuple[float | None, str, str]:
-    """The fixed damping (None if adaptive), the Onsager term and the iteration, with defaults filled in."""
-    if damping != "adaptive" and not (isinstance(damping, Real) and 0 <= float(damping) < 1):
-        raise ValueError(f'damping must be "adaptive" or a number d with 0 ≤ d < 1, got {damping!r}')
-    fixed = None if damping == "adaptive" else float(damping)
-    check_choice("iteration", iteration, ("auto", "amp", "oamp"))
-    if onsager is None:
-        onsager = "scalar" if fixed is None or iteration == "oamp" else "matrix"
-    check_choice("onsager", onsager, ("scalar", "matrix"))
-    orthogonal = diagnose(pilots)
-    if iteration == "auto":
-        iteration = "oamp" if orthogonal and fixed is None and onsager == "scalar" else "amp"
-    if iteration == "oamp" and onsager == "matrix":
-        raise ValueError('iteration="oamp" has a scalar correction only; leave onsager unset')
-    if iteration == "oamp" and not orthogonal and pilots.device.type != "meta":
-        raise ValueError('iteration="oamp" needs pilots with orthogonal rows (Zadoff-Chu, DFT); use "amp"')
-    return fixed, onsager, iteration

@@ -28,6 +28,7 @@ class Result:
         channels: the estimate of X, complex (..., J, N, M).
         pseudo_data: U = X + SᴴR, the channels plus nearly Gaussian noise, complex (..., J, N, M).
         noise_variance: τ², (..., J). For a pilot of norm c the noise in `pseudo_data` has variance τ²/c².
+            With coupled pilots this is the residual's power, and `statistic` uses each group's own τ².
         active: the detector's decisions, boolean (..., J, N).
         score: higher is more likely active: the posterior log-odds if the denoiser has a likelihood, else
             `statistic`. (..., J, N).

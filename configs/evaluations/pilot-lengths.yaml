@@ -1,4 +1,4 @@
-# How short the pilots may be. scripts/pilot_lengths.py turns this and the next into a table and a plot.
+# How short the pilots may be. scripts/pilot_lengths.py turns pilot-lengths*.yaml into a table and a plot.
 version: 1
 scenario: paper-mmse-m2
 sweep:

@@ -1,4 +1,5 @@
 import warnings
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torch_siamp.pilots import (
     DensePilots,
     DFTPilots,
     _matmul,
+    coupled_pilots,
     dft_pilots,
     gaussian_pilots,
     qpsk_pilots,
@@ -23,7 +25,7 @@ def gaussian(*shape, dtype=torch.complex128):
     return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(sum(shape)))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [*FAMILIES, coupled_pilots])
 def test_adjointness_and_matrix(family, device):
     made = family(31, 93, dtype=torch.complex128, device=device)
     operator = DensePilots(made) if torch.is_tensor(made) else made
@@ -79,14 +81,16 @@ def test_the_fft_operator_gives_the_dense_result(problem, assert_same, denoiser)
 
 
 @pytest.mark.parametrize(
-    ("family", "iteration"), [("gaussian", "amp"), ("qpsk", "amp"), ("zadoff_chu", "oamp"), ("dft", "oamp")]
+    ("family", "iteration"),
+    [("gaussian", "amp"), ("qpsk", "amp"), ("zadoff_chu", "oamp"), ("dft", "oamp"), ("coupled", "coupled")],
 )
 def test_each_family_gets_its_iteration_and_works(problem, denoiser, family, iteration):
     p = problem(pilots=family, devices=500, pilot_length=151, dtype=torch.complex64)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert p.net().settings()["iteration"] == iteration
-    assert p.net(damping=0).settings()["iteration"] == "amp"
+    with pytest.warns(UserWarning, match="are coupled") if family == "coupled" else nullcontext():
+        assert p.net(damping=0).settings()["iteration"] == "amp"
     assert block_nmse_db(p.run(denoiser, 50).channels, p.channels).max() < -35
 
 

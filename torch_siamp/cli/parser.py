@@ -91,8 +91,8 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
     add("--damping", type=float, metavar="D", help="the authors' fixed damping (default: adaptive)")
     add(
         "--iteration",
-        choices=("auto", "amp", "oamp"),
-        help="auto (the default) takes oamp for orthogonal rows",
+        choices=("auto", "amp", "oamp", "coupled"),
+        help="auto (the default) takes oamp for orthogonal rows, and coupled for coupled pilots",
     )
     add(
         "--tolerance",

@@ -26,6 +26,8 @@ class Population:
         for name in ("rician_factor", "antenna_correlation", "shadowing_db"):
             if getattr(scenario, name):
                 raise ValueError(f"state evolution assumes independent Rayleigh fading; set {name} to 0")
+        if scenario.pilots == "coupled":
+            raise ValueError("state evolution assumes pilots of even power; simulate coupled pilots instead")
         self.antennas = scenario.antennas
         self.chain = Chain.of(scenario.activity, torch.float64)
         gain, self.share = gain_nodes(scenario, gains)

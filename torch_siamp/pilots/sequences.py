@@ -7,9 +7,14 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._random import make_generator
+from ._coupling import SMALLEST, Coupling
 from .dft import DFTPilots
 
 Device = torch.device | str
+
+# Coupled pilots: the first band's share of the symbols, the first group's share of the devices, and each
+# group's power in the other's band, relative to that in its own. Searched at the paper's MMSE setting, M = 2.
+_FIRST_BAND, _FIRST_GROUP, _LEAKS = 0.8, 0.65, (0.1, 0.005)
 
 
 def _generator(length: int, devices: int, seed: int, dtype: torch.dtype) -> torch.Generator:
@@ -36,6 +41,25 @@ def qpsk_pilots(
     """Independent entries (±1 ± i)/√(2L)."""
     bits = torch.randint(2, (2, length, devices), generator=_generator(length, devices, seed, dtype))
     return torch.complex(*(2 * bits - 1).to(device, dtype.to_real())) / math.sqrt(2 * length)
+
+
+def coupled_pilots(
+    length: int, devices: int, *, seed: int = 0, dtype: torch.dtype = torch.complex64, device: Device = "cpu"
+) -> Tensor:
+    """Spatially coupled QPSK: two groups of devices, each sending most of its energy in its own symbols.
+
+    The first group has symbols to spare, so it is found first, and the second then inherits the spare ones.
+    At a high SNR this needs fewer symbols than pilots of even power. Keep the order of rows and columns.
+    """
+    signs = qpsk_pilots(length, devices, seed=seed, dtype=dtype, device=device)
+    if min(length, devices) < SMALLEST:
+        raise ValueError(
+            f"coupled pilots need a length and devices of at least {SMALLEST}, got {length} and {devices}"
+        )
+    band, group = round(_FIRST_BAND * length), round(_FIRST_GROUP * devices)
+    coupling = Coupling((band, length - band), (group, devices - group), ((1, _LEAKS[1]), (_LEAKS[0], 1)))
+    power = coupling.profile(signs.real)
+    return signs * (power / power.mean(0)).sqrt()
 
 
 def zadoff_chu_pilots(

@@ -13,7 +13,15 @@ from .._inputs import as_activity, broadcasts_to
 from .._random import make_generator
 from ..activity import MarkovActivity
 from ..io.presets import read_preset
-from ..pilots import DensePilots, Pilots, dft_pilots, gaussian_pilots, qpsk_pilots, zadoff_chu_pilots
+from ..pilots import (
+    DensePilots,
+    Pilots,
+    coupled_pilots,
+    dft_pilots,
+    gaussian_pilots,
+    qpsk_pilots,
+    zadoff_chu_pilots,
+)
 from .cell import draw_distances
 from .fading import draw_fading
 
@@ -22,6 +30,7 @@ _PILOTS: dict[str, Callable[..., Tensor | Pilots]] = {
     "qpsk": qpsk_pilots,
     "zadoff_chu": zadoff_chu_pilots,
     "dft": dft_pilots,
+    "coupled": coupled_pilots,
 }
 
 
@@ -55,13 +64,13 @@ class Scenario:
         blocks: J.
         activity_rate: λ.
         persistence: α.
-        pilots: "gaussian", "qpsk", "zadoff_chu" or "dft".
+        pilots: "gaussian", "qpsk", "zadoff_chu", "dft" or "coupled".
         cell: "square" or "disc", with the base station at the centre.
         cell_size: the square's side or the disc's radius, in metres.
         min_distance: in metres. At 0 the mean path gain is infinite, and the nearest device sets the NMSE.
         path_loss_db: the loss at 1 km.
         path_loss_slope_db: the loss added by ten times the distance.
-        transmit_power_dbm: of each pilot symbol.
+        transmit_power_dbm: the mean over a pilot's symbols.
         noise_density_dbm_hz: at the base station.
         bandwidth_hz: of the channel.
         rician_factor: K, line-of-sight power over scattered power. 0 is Rayleigh fading.
