@@ -20,6 +20,7 @@ PRESETS = {
     "pilot-lengths-zadoff-chu": ", Zadoff-Chu",
     "pilot-lengths-coupled": ", coupled",
 }
+DASHES = {"Zadoff-Chu": ":", "coupled": "--"}
 
 
 def crossing(lengths: list[int], missed: tuple[float, ...]) -> float:
@@ -61,8 +62,13 @@ def main(folder: Path) -> None:
     panel.set(yscale="log", xlabel="pilot length $L$", ylabel=r"$P_\mathrm{MD}$ at $P_\mathrm{FA}$ = 0.01")
     panel.axhline(TARGET, color="grey", linewidth=0.8, linestyle=":")
     needed = {}
-    for index, (label, (lengths, estimates)) in enumerate(curves.items()):
-        draw_line(panel, index, label, lengths, estimates)
+    for label, (lengths, estimates) in curves.items():
+        receiver, _, pilots = label.rpartition(", ")
+        # A receiver keeps its colour on other pilots.
+        draw_line(
+            panel, list(curves).index(receiver if pilots in DASHES else label), label, lengths, estimates
+        )
+        panel.lines[-1].set_linestyle(DASHES.get(pilots, "-"))
         needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
     panel.set(ylim=(1e-3, 0.4), xlim=(218, 272))
     rows = [
@@ -72,7 +78,7 @@ def main(folder: Path) -> None:
     print(markdown_table([["receiver", "L", "saved"], *rows]))
     print(*save_figure(figure, folder / "pilot-lengths"))
     length = round(0.88 * needed["paper"].value)
-    print(f"Told both neighbours, at 12% fewer symbols (L = {length}): {told_the_neighbours(length):.4f}")
+    print(f"Gaussian pilots, told both neighbours, L = {length}: {told_the_neighbours(length):.4f}")
 
 
 if __name__ == "__main__":
