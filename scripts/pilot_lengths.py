@@ -68,7 +68,7 @@ def main(folder: Path) -> None:
         draw_line(
             panel, list(curves).index(receiver if pilots in DASHES else label), label, lengths, estimates
         )
-        panel.lines[-1].set_linestyle(DASHES.get(pilots, "-"))
+        panel.lines[-1].set(linestyle=DASHES.get(pilots, "-"))
         needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
     panel.set(ylim=(1e-3, 0.4), xlim=(218, 272))
     rows = [
