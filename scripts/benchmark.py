@@ -84,7 +84,7 @@ def tolerance(device: torch.device) -> Iterator[str]:
         str(t): SIAMP(pilots, MMSEDenoiser(), scenario.activity, LAYERS, tolerance=t) for t in (None, 0.05)
     }
     cases = {name: partial(net, draw.received, draw.path_gain) for name, net in nets.items()}
-    times = interleave(cases, 3, device)
+    times = interleave(cases, 11, device)
     for name, case in cases.items():
         out = case()
         yield (
