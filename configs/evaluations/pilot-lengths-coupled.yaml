@@ -7,5 +7,6 @@ sequences: 128
 batch_size: 32
 first_block: 3
 receivers:
+  previous: {}
   filter, rescue: {side_information: filter, rescue: 1}
   smooth, rescue: {side_information: smooth, rescue: 1}
