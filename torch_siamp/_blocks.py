@@ -1,6 +1,7 @@
 """A batch of blocks inside the network: the way into its layout and units, and the way back."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,18 @@ from .denoisers import Prior
 from .layers import AMPLayer, Iterate
 from .pilots import Pilots
 from .result import LayerResults, Result
+
+
+class _Reading(NamedTuple):
+    """What an iterate says, with diverged blocks back at their start."""
+
+    diverged: Tensor
+    channels: Tensor
+    pseudo_data: Tensor
+    noise_variance: Tensor
+    device_noise: Tensor
+    score: Tensor
+    statistic: Tensor
 
 
 class Blocks:
@@ -29,7 +42,7 @@ class Blocks:
     ) -> None:
         self.shape = tuple(received.shape[:-2])
         self.antennas, self.devices = received.shape[-1], pilots.shape[1]
-        self.layer, self.denoiser = layer, layer.denoiser
+        self.layer, self.has_likelihood = layer, layer.denoiser.has_likelihood
         dtype = pilots.norms.dtype
         planes = to_planes(received.reshape(-1, *received.shape[-2:]))
         planes = planes.to(torch.promote_types(planes.dtype, dtype))
@@ -62,51 +75,43 @@ class Blocks:
 
     def log_odds(self, iterate: Iterate, prior: Prior) -> Tensor | None:
         """The posterior log-odds, if the denoiser has a likelihood."""
-        return self.evidence(iterate, prior) + prior.log_odds if self.denoiser.has_likelihood else None
+        return self.evidence(iterate, prior) + prior.log_odds if self.has_likelihood else None
 
     def converged(self, iterate: Iterate, log_odds: Tensor | None, tolerance: float | None) -> Tensor:
         settled = iterate.change() < max(MOVING, tolerance or 0.0)
         return settled & ~has_stalled(iterate, log_odds) & ~has_diverged(iterate, self.start)
 
     def result(self, iterate: Iterate, prior: Prior, detector: Detector, tolerance: float | None) -> Result:
-        diverged = has_diverged(iterate, self.start)
-        channels, pseudo_data, variance, score, statistic = self._read(iterate, prior)
-        active = (
-            detector(score, statistic, self._device_noise(iterate).sqrt() * self.unit, self.antennas)
-            & ~diverged
-        )
+        read = self._read(iterate, prior)
+        tau = read.device_noise.sqrt() * self.unit
+        active = detector(read.score, read.statistic, tau, self.antennas) & ~read.diverged
+        converged = self.converged(iterate, read.score if self.has_likelihood else None, tolerance)
         return Result(
-            channels=self._matrices(channels),
-            pseudo_data=self._matrices(pseudo_data),
-            noise_variance=self._variance(variance),
+            channels=self._matrices(read.channels),
+            pseudo_data=self._matrices(read.pseudo_data),
+            noise_variance=self._variance(read.noise_variance),
             active=self.unfold(active),
-            score=self.unfold(score),
-            statistic=self.unfold(statistic),
-            converged=self.converged(
-                iterate, score if self.denoiser.has_likelihood else None, tolerance
-            ).reshape(self.shape),
-            diverged=diverged.reshape(self.shape),
+            score=self.unfold(read.score),
+            statistic=self.unfold(read.statistic),
+            converged=converged.reshape(self.shape),
+            diverged=read.diverged.reshape(self.shape),
         )
 
     def layer_result(self, iterate: Iterate, prior: Prior) -> LayerResults:
-        channels, _, variance, score, _ = self._read(iterate, prior)
-        return LayerResults(self._matrices(channels), self._variance(variance), self.unfold(score))
+        read = self._read(iterate, prior)
+        return LayerResults(
+            self._matrices(read.channels), self._variance(read.noise_variance), self.unfold(read.score)
+        )
 
-    def _read(self, iterate: Iterate, prior: Prior) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Channels, pseudo-data, τ², score and statistic, with diverged blocks back at their start."""
+    def _read(self, iterate: Iterate, prior: Prior) -> _Reading:
         diverged = has_diverged(iterate, self.start)
         channels = torch.where(diverged, 0, iterate.channels)
         pseudo_data = torch.where(diverged, self.start.pseudo_data, iterate.pseudo_data)
         variance = torch.where(diverged, self.start.noise_variance, iterate.noise_variance)
-        statistic, log_odds = (
-            row_energy(pseudo_data) / self._device_noise(iterate),
-            self.log_odds(iterate, prior),
-        )
-        return channels, pseudo_data, variance, statistic if log_odds is None else log_odds, statistic
-
-    def _device_noise(self, iterate: Iterate) -> Tensor:
-        noise = self.layer._device_noise
-        return torch.where(has_diverged(iterate, self.start), noise(self.start), noise(iterate))
+        noise = torch.where(diverged, self.layer._device_noise(self.start), self.layer._device_noise(iterate))
+        statistic, log_odds = row_energy(pseudo_data) / noise, self.log_odds(iterate, prior)
+        score = statistic if log_odds is None else log_odds
+        return _Reading(diverged, channels, pseudo_data, variance, noise, score, statistic)
 
     def _matrices(self, planes: Tensor) -> Tensor:
         return to_complex(planes * self.unit).reshape(*self.shape, self.devices, self.antennas)

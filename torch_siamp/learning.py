@@ -77,19 +77,21 @@ def learn_statistics(
     if not received.any():
         raise ValueError("received is all zero, so there is nothing to learn from")
     if path_gain is None:
-        gain = _fit_gains(start(received), None, operator.norms)
+        result = start(received)
+        gain = _fit_gains(result, None, _device_noise(result, operator.norms))
     else:
         gain = as_path_gain(path_gain, (*received.shape[:-3], operator.shape[1]), operator.device)
     for index in range(rounds):
         net = SIAMP(operator, MMSEDenoiser(), chain, num_layers, side_information="smooth", tolerance=0.01)
         result = net(received, gain)
-        evidence = _evidence(result, gain.unsqueeze(-2) / _device_noise(result, operator.norms))
+        noise = _device_noise(result, operator.norms)
+        evidence = _evidence(result, gain.unsqueeze(-2) / noise)
         if activity is None:
             # Devices are told apart last: early errors of the receiver would pass for their habits.
             for _ in range(_CHAIN_UPDATES):
                 chain = _fit_chain(evidence, chain, per_device and 2 * (index + 1) >= rounds)
         if path_gain is None:
-            gain = _fit_gains(result, result.score - evidence, operator.norms)
+            gain = _fit_gains(result, result.score - evidence, noise)
         if progress:
             progress()
     return Statistics(chain, gain)
@@ -130,14 +132,13 @@ def _fit_chain(evidence: Tensor, activity: MarkovActivity, per_device: bool) -> 
     return MarkovActivity(*estimate_chain(TransitionCounts.of(active, both, dim=(-2,)), per_device))
 
 
-def _fit_gains(result: Result, prior: Tensor | None, norms: Tensor) -> Tensor:
+def _fit_gains(result: Result, prior: Tensor | None, noise: Tensor) -> Tensor:
     """Each device's posterior mean of log γ, under a distribution of gains fitted to its cell.
 
     A device that was never seen active thus gets a gain typical of the cell.
     """
     odds = log_odds(result.score.new_full((), 0.1)) if prior is None else prior
     power = result.pseudo_data.abs().double().square().mean(-1)
-    noise = _device_noise(result, norms)
     top = power.amax((-2, -1)).log()
     bottom = noise.flatten(-2).median(-1).values.log().clamp(top - 30, top - 1)
     steps = torch.linspace(0, 1, _LEVELS, dtype=top.dtype, device=top.device)
