@@ -41,34 +41,35 @@ class CoupledLayer(AMPLayer):
         return repeat_parts(noise * iterate.noise_variance, self.coupling.groups)
 
     def _evidence(self, iterate: Iterate, prior: Prior) -> Tensor:
-        groups = self._groups(iterate, iterate.noise_variance, prior)
+        _, noise = _levels(self.coupling, iterate.residual)
+        groups = self._groups(iterate, noise * iterate.noise_variance, prior)
         return torch.cat([self.denoiser._evidence(*group) for group in groups], -1)
 
     def _denoise(self, last: Iterate, noise_variance: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
-        """The third value is each group's ⟨η′⟩."""
-        parts = [
-            self.denoiser._linearize(*group, False) for group in self._groups(last, noise_variance, prior)
-        ]
+        """The third value is each band's Onsager factor."""
+        coupling = self.coupling
+        power, noise = _levels(coupling, last.residual)
+        groups = self._groups(last, noise * noise_variance, prior)
+        parts = [self.denoiser._linearize(*group, False) for group in groups]
         estimates, slopes, _ = zip(*parts, strict=True)
-        first, second = self.coupling.groups
+        first, second = coupling.groups
         overall = slopes[0].lerp(slopes[1], second / (first + second))
-        return torch.cat(estimates, -1), overall, torch.cat(slopes, -1)
+        memory = _mix(noise * torch.cat(slopes, -1), coupling.groups, coupling.power) / power
+        return torch.cat(estimates, -1), overall, memory
 
     def _correct(
         self, last: Iterate, estimate: Tensor, divergence: Tensor, detail: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         assert detail is not None
-        coupling = self.coupling
-        power, noise = _levels(coupling, last.residual)
-        errors = noise * scaled(scaled(detail, self.output_scale), self.onsager_scale)
-        memory = _mix(errors, coupling.groups, coupling.power) / power
-        return estimate, torch.addcmul(last.received, last.residual, repeat_parts(memory, coupling.bands))
+        memory = repeat_parts(
+            scaled(scaled(detail, self.output_scale), self.onsager_scale), self.coupling.bands
+        )
+        return estimate, torch.addcmul(last.received, last.residual, memory)
 
     def _groups(
-        self, iterate: Iterate, noise_variance: Tensor, prior: Prior
+        self, iterate: Iterate, noise: Tensor, prior: Prior
     ) -> Iterator[tuple[Tensor, Tensor, Prior]]:
-        """What the denoiser is given for each group."""
-        noise = _levels(self.coupling, iterate.residual)[1] * noise_variance
+        """What the denoiser is given for each group. `noise` holds their variances, (B, 1, 2)."""
         split = self.coupling.groups[0]
         for variance, part in zip(noise.split(1, -1), (slice(split), slice(split, None)), strict=True):
             own = map_tensors(lambda tensor, part=part: tensor[..., part], prior)
