@@ -15,12 +15,11 @@ from torch_siamp.evaluation.plots import draw_line, new_figure, save_figure
 from torch_siamp.evaluation.results import Estimate, markdown_table
 
 TARGET = 0.01
-PRESETS = {
-    "pilot-lengths": "",
-    "pilot-lengths-zadoff-chu": ", Zadoff-Chu",
-    "pilot-lengths-coupled": ", coupled",
+PRESETS = {  # each with the end of its labels, and its dashes
+    "pilot-lengths": ("", "-"),
+    "pilot-lengths-zadoff-chu": (", Zadoff-Chu", ":"),
+    "pilot-lengths-coupled": (", coupled", "--"),
 }
-DASHES = {"Zadoff-Chu": ":", "coupled": "--"}
 
 
 def crossing(lengths: list[int], missed: tuple[float, ...]) -> float:
@@ -47,29 +46,24 @@ def told_the_neighbours(length: int) -> float:
 
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    curves = {}
-    for preset, mark in PRESETS.items():
-        results = evaluate(Experiment.load(preset), folder / f"{preset}.json")
-        lengths = results.config["sweep"]["pilot_length"]
-        lines = [(f"{receiver}{mark}", receiver, "p_md") for receiver in results.config["receivers"]]
-        if not mark:
-            lines[:1] = [("paper", "paper", "p_md_statistic"), ("paper, posterior score", "paper", "p_md")]
-        for label, receiver, metric in lines:
-            curves[label] = lengths, [results.metric(receiver, metric, point=i) for i in range(len(lengths))]
-
     figure, (panel,) = new_figure()
     figure.set_size_inches(6.4, 5.4)
     panel.set(yscale="log", xlabel="pilot length $L$", ylabel=r"$P_\mathrm{MD}$ at $P_\mathrm{FA}$ = 0.01")
     panel.axhline(TARGET, color="grey", linewidth=0.8, linestyle=":")
     needed = {}
-    for label, (lengths, estimates) in curves.items():
-        receiver, _, pilots = label.rpartition(", ")
-        # A receiver keeps its colour on other pilots.
-        draw_line(
-            panel, list(curves).index(receiver if pilots in DASHES else label), label, lengths, estimates
-        )
-        panel.lines[-1].set(linestyle=DASHES.get(pilots, "-"))
-        needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
+    colours: dict[str, int] = {}  # a receiver keeps its colour on other pilots
+    for preset, (mark, dashes) in PRESETS.items():
+        results = evaluate(Experiment.load(preset), folder / f"{preset}.json")
+        lengths = results.config["sweep"]["pilot_length"]
+        lines = [(receiver, receiver, "p_md") for receiver in results.config["receivers"]]
+        if not mark:
+            lines[:1] = [("paper", "paper", "p_md_statistic"), ("paper, posterior score", "paper", "p_md")]
+        for name, receiver, metric in lines:
+            label = name + mark
+            estimates = [results.metric(receiver, metric, point=i) for i in range(len(lengths))]
+            draw_line(panel, colours.setdefault(name, len(colours)), label, lengths, estimates)
+            panel.lines[-1].set(linestyle=dashes)
+            needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
     panel.set(ylim=(1e-3, 0.4), xlim=(218, 272))
     rows = [
         [label, f"{length:.0f}", f"{1 - length.value / needed['paper'].value:.1%}"]
