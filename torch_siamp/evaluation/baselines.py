@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_activity, as_path_gain, as_received
+from .._inputs import as_activity, as_path_gain, as_received, as_tensor
 from ..denoisers import SoftThresholdDenoiser, minimax_threshold
 from ..pilots import DensePilots, Pilots
 from ..simulation import Scenario
 from .population import Population
+from .quadrature import check_modelled
 
 __all__ = ["oracle_lmmse", "search_thresholds"]
 
@@ -18,9 +19,12 @@ __all__ = ["oracle_lmmse", "search_thresholds"]
 def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_variance: float) -> Tensor:
     """The LMMSE estimate (..., J, N, M) given the true support `active` (..., J, N), the gains and σ².
 
-    Under Rayleigh fading no receiver has a lower mean squared error.
+    Under Rayleigh fading no receiver has a lower mean squared error. Real pilots and a real signal give a
+    real estimate.
     """
-    matrix = (pilots if isinstance(pilots, Pilots) else DensePilots(pilots, normalize=False)).matrix()
+    given = pilots.matrix() if isinstance(pilots, Pilots) else as_tensor("pilots", pilots)
+    real = not (given.is_complex() or as_tensor("received", received).is_complex())
+    matrix = DensePilots(given, normalize=False).matrix()
     (length, devices), device = matrix.shape, matrix.device
     received = as_received("received", received, length, device, blocks=True)
     shape = (*received.shape[:-2], devices)
@@ -39,7 +43,8 @@ def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_
         columns = matrix[:, on] * amplitude
         gram = columns.mH @ columns + torch.eye(len(amplitude), device=device)
         estimate[index, on] = amplitude[:, None] * torch.linalg.solve(gram, columns.mH @ blocks[index])
-    return estimate.reshape(*shape, -1).to(matrix.dtype)
+    estimate = estimate.reshape(*shape, -1).to(matrix.dtype)
+    return estimate.real.contiguous() if real else estimate
 
 
 @torch.no_grad()
@@ -49,6 +54,7 @@ def search_thresholds(scenario: Scenario, num_layers: int = 50) -> tuple[float, 
     Every pair on a grid is scored by state evolution's final error: first from 0.55 to 1.8 times the
     minimax thresholds, then in steps of 2.5% around the best.
     """
+    check_modelled(scenario)
     cell = Population(scenario, gains=16, energies=100)
     cell.observe_truth()
     prior = cell.prior(thresholds=False)

@@ -33,7 +33,8 @@ def missed_detection(score: Tensor, active: Tensor, false_alarm: float = 0.01) -
 
 def block_energy(channels: Tensor) -> Tensor:
     """‖X‖² of each block (..., N, M), in double precision."""
-    return torch.view_as_real(channels.resolve_conj()).double().square().sum((-3, -2, -1))
+    parts = torch.view_as_real(channels.resolve_conj()) if channels.is_complex() else channels.unsqueeze(-1)
+    return parts.double().square().sum((-3, -2, -1))
 
 
 def block_nmse_db(estimate: Tensor, channels: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from tqdm.auto import tqdm
 from .. import __version__
 from .._random import derive_seed
 from ..io.atomic import check_output
+from ..simulation import Scenario
 from . import workers
 from .bootstrap import CURVE_FALSE_ALARMS, summarize
 from .checkpoint import Progress
@@ -146,7 +148,9 @@ def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> 
         return Progress(Results(config, versions, CURVE_FALSE_ALARMS, []))
     source = path if path.exists() else _partial(path)
     state = Progress(Results.load(path)) if path.exists() else Progress.load(source)
-    if differing := [name for name, value in config.items() if state.results.config.get(name) != value]:
+    stored = dict(state.results.config)
+    stored["scenario"] = asdict(Scenario()) | stored.get("scenario", {})  # earlier releases had fewer fields
+    if differing := [name for name, value in config.items() if stored.get(name) != value]:
         raise ValueError(
             f"{source} belongs to an experiment with another {differing[0]!r}; "
             "choose another output, or delete it"

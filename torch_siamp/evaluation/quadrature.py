@@ -9,6 +9,18 @@ from torch import Tensor
 from ..simulation import Scenario
 
 
+def check_modelled(scenario: Scenario) -> None:
+    """Refuse what the integrals leave out."""
+    for assumption, names in (
+        ("fading that is independent between blocks", ("time_correlation", "speed_kmh", "still_share")),
+        ("complex signals", ("field",)),
+        ("independent entries or orthogonal rows in the pilots", ("condition_number",)),
+    ):
+        for name in names:
+            if getattr(scenario, name) != getattr(Scenario, name):
+                raise ValueError(f"state evolution assumes {assumption}; leave {name} out, or simulate")
+
+
 def energy_nodes(antennas: int, count: int) -> tuple[Tensor, Tensor]:
     """‖v‖² for v ~ CN(0, I). Even steps in its logarithm resolve the lower tail, where misses happen."""
     ends = math.log(gammaincinv(antennas, 1e-6)), math.log(gammainccinv(antennas, 1e-10))
@@ -18,6 +30,8 @@ def energy_nodes(antennas: int, count: int) -> tuple[Tensor, Tensor]:
 
 def gain_nodes(scenario: Scenario, count: int) -> tuple[Tensor, Tensor]:
     """The path gain of a uniformly placed device, over rings of equal width in log distance."""
+    if scenario.equal_gains:
+        return torch.ones(1, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
     if scenario.min_distance <= 0:
         raise ValueError("state evolution needs min_distance > 0: without it the mean path gain is infinite")
     half = scenario.cell_size / 2

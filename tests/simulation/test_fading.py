@@ -1,0 +1,58 @@
+"""Fading in time."""
+
+import numpy as np
+import pytest
+import torch
+
+from torch_siamp import Scenario
+
+
+def fading(batch=32, blocks=12, devices=500, **fields):
+    scenario = Scenario(devices, 2, 2, blocks, equal_gains=True, **fields)
+    return scenario.sample(scenario.make_pilots(), batch, active=torch.ones(blocks, devices)).channels
+
+
+def correlation(channels):
+    return (channels[:, :1].conj() * channels).mean((0, 2, 3)).numpy()
+
+
+@pytest.mark.parametrize("fields", [{}, {"rician_factor": 3}, {"field": "real"}])
+def test_correlation_in_time(fields):
+    lags = np.arange(12)
+    np.testing.assert_allclose(correlation(fading(time_correlation=0.9, **fields)), 0.9**lags, atol=0.04)
+    # Clarke's model: waves from all directions. 54 km/h is 15 m/s, and the wavelength is 0.15 m.
+    shifts = 15 / 0.15 * np.cos(np.linspace(0, np.pi, 200, endpoint=False))
+    expected = np.cos(2 * np.pi * 2e-3 * lags[:, None] * shifts).mean(1)
+    channels = fading(speed_kmh=54, carrier_hz=2e9, block_spacing_s=2e-3, **fields)
+    np.testing.assert_allclose(correlation(channels), expected, atol=0.04)
+    np.testing.assert_allclose(channels.abs().square().mean((0, 2, 3)), 1, atol=0.06)
+
+
+@pytest.mark.parametrize("speed", [1e-3, 3, 500])
+def test_long_sequences_keep_their_power(speed):
+    power = fading(1, 600, speed_kmh=speed)[:, -1].abs().square().mean()
+    assert float(power) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("moving", [{}, {"speed_kmh": 30}, {"time_correlation": 0.5, "rician_factor": 1}])
+def test_still_devices_among_moving_ones(moving):
+    mixed = fading(still_share=0.2, **moving)
+    assert (mixed[:, :, :100] == mixed[:, :1, :100]).all()
+    assert torch.equal(mixed[:, :, 100:], fading(**moving)[:, :, 100:])
+    assert torch.equal(fading(speed_kmh=0), fading(time_correlation=1))
+
+
+def test_given_fading(problem):
+    p = problem()
+    given = torch.randn(3, 120, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    draw = p.scenario.sample(p.pilots, 2, fading=given.numpy())
+    expected = given * (p.path_gain.sqrt()[:, None] * p.active)[..., None]
+    torch.testing.assert_close(draw.channels, expected, rtol=1e-12, atol=0)
+    noise = p.received - p.pilots @ p.channels
+    torch.testing.assert_close(draw.received - p.pilots @ expected, noise, rtol=1e-6, atol=0)
+    with pytest.raises(ValueError, match="blocks, devices, antennas"):
+        p.scenario.sample(p.pilots, fading=given[..., :1])
+    with pytest.raises(ValueError, match="speed_kmh"):
+        Scenario(120, 48, 2, 3, speed_kmh=3).sample(p.pilots, fading=given)
+    with pytest.warns(UserWarning, match="mean power"):
+        p.scenario.sample(p.pilots, fading=given * 1e-5)
