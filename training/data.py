@@ -10,10 +10,9 @@ from lightning.pytorch import LightningDataModule
 from torch_siamp._checks import check_choice, check_count
 from torch_siamp._planes import map_tensors
 from torch_siamp._random import derive_seed
+from torch_siamp.io import load_pilots
 from torch_siamp.pilots import DensePilots, Pilots
 from torch_siamp.simulation import Draw, Scenario
-
-from ._pilot_file import read_pilots
 
 _EVALUATION_BATCH = 16
 
@@ -51,7 +50,7 @@ class ScenarioData(LightningDataModule):
         if isinstance(pilots, int):
             pilots = self.scenario.make_pilots(pilots)
         elif isinstance(pilots, str) or hasattr(pilots, "__fspath__"):
-            pilots = read_pilots(pilots)
+            pilots = torch.from_numpy(load_pilots(pilots).astype("complex64"))
         self.pilots = pilots
         self._operator = pilots if isinstance(pilots, Pilots) else DensePilots(pilots, normalize=False)
         if self._operator.shape != (expected := (self.scenario.pilot_length, self.scenario.devices)):

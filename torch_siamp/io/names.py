@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from torch_siamp._checks import suggest
-from torch_siamp.io.variables import Other, Refused, Variables, show_shape
+from torch_siamp.io.readers.errors import Refused
+from torch_siamp.io.readers.variables import Other, Variables, show_shape
 
 
 def plain_name(name: str) -> str:

@@ -7,16 +7,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.variables import (
+from torch_siamp.io.readers.errors import Corrupt, check_size
+from torch_siamp.io.readers.variables import (
     MAX_DEPTH,
     Array,
     Cell,
-    Corrupt,
     Other,
     Variable,
     Variables,
     add_variable,
-    check_size,
     columns_of,
     combine,
     densify,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_siamp.io.names import plain_name
-from torch_siamp.io.variables import Refused
+from torch_siamp.io.readers.errors import Refused
 
 _LOSS_RANGE_DB = (20.0, 250.0)
 

@@ -1,61 +1,18 @@
 """What every format reader returns: named variables whose shapes are known before their values are read."""
 
-import contextlib
-import csv
 import functools
 import math
-import struct
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from torch_siamp.io.atomic import StrPath
+from torch_siamp.io.readers.errors import Corrupt, Refused
 
-CHUNK_BYTES = 1 << 20
-MAX_DEFLATE_RATIO = 1040  # Deflate cannot pack tighter, so a header that claims more is false.
 MAX_DEPTH = 16
 MAX_VARIABLES = 100_000
-
-
-class Refused(ValueError):
-    """A cause and its fix, worded for the user. `reading` adds the name of the file."""
-
-
-class Corrupt(ValueError):
-    """The bytes break the rules of their format."""
-
-
-@contextlib.contextmanager
-def reading(path: StrPath) -> Iterator[None]:
-    """Turn whatever a bad file raises, here or in a library, into one line that names the file."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except Refused as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from None
-    except MemoryError:
-        raise ValueError(f"{path}: it does not fit in the free memory; split it into smaller files") from None
-    except (
-        *(ValueError, OSError, EOFError, LookupError, TypeError, OverflowError, RuntimeError),
-        *(csv.Error, struct.error, zipfile.BadZipFile, zlib.error),
-    ) as error:
-        detail = " ".join(str(error).split())[:120]
-        raise ValueError(
-            f"{path}: the file is truncated or corrupt ({detail}); copy or save it again"
-        ) from error
-
-
-def check_size(what: str, size: int, max_gb: float) -> None:
-    if size > max_gb * 1e9:
-        raise Refused(
-            f"{what} takes {min(size, 10**300) / 1e9:.3g} GB, over the limit of {max_gb:g} GB; "
-            "split the file or raise the limit with --max-gb"
-        )
 
 
 def show_shape(shape: Sequence[int]) -> str:
@@ -168,51 +125,3 @@ def as_array(name: str, variable: Variable) -> Array:
         return np.concatenate(parts, dtype=dtype)
 
     return Array((*items[0].shape, len(items)), dtype, flat)
-
-
-class Readable(Protocol):
-    def read(self, size: int, /) -> bytes: ...
-
-
-class Stream:
-    """Reads at any offset of data that can only be decompressed from its start.
-
-    Two readers are kept, so that the real and the imaginary half of an array can be read side by side in
-    one pass each.
-    """
-
-    def __init__(self, start: Callable[[], Readable], size: int) -> None:
-        self._start = start
-        self._size = size
-        self._readers: list[tuple[int, Readable]] = []
-
-    def read(self, offset: int, size: int) -> bytes:
-        behind = [entry for entry in self._readers if entry[0] <= offset]
-        position, reader = entry = max(behind, key=lambda entry: entry[0]) if behind else (0, self._start())
-        self._readers = [other for other in self._readers if other is not entry][-1:]
-        while position < offset:
-            position += len(self._next(reader, offset - position))
-        parts = []
-        while position < offset + size:
-            parts.append(self._next(reader, offset + size - position))
-            position += len(parts[-1])
-        self._readers.append((position, reader))
-        return b"".join(parts)
-
-    def verify(self) -> None:
-        """Read on to the end, where the checksum is."""
-        self.read(self._size, 0)
-        _, reader = self._readers.pop()
-        if len(reader.read(64)) > 8 or reader.read(1):  # Padding is allowed.
-            raise Corrupt("there are more data than the header says")
-
-    def rest(self) -> None:
-        """Free the buffers of the readers."""
-        self._readers = []
-
-    @staticmethod
-    def _next(reader: Readable, wanted: int) -> bytes:
-        data = reader.read(min(wanted, CHUNK_BYTES))
-        if not data:
-            raise Corrupt("the data end early")
-        return data

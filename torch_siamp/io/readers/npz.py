@@ -10,17 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.variables import (
-    MAX_DEFLATE_RATIO,
-    Array,
-    Corrupt,
-    Other,
-    Refused,
-    Stream,
-    Variable,
-    Variables,
-    add_variable,
-)
+from torch_siamp.io.readers.errors import Corrupt, Refused
+from torch_siamp.io.readers.stream import MAX_DEFLATE_RATIO, Stream
+from torch_siamp.io.readers.variables import Array, Other, Variable, Variables, add_variable
 
 _HEADER_BYTES = 1 << 16
 _HEADER_READERS = {(1, 0): np.lib.format.read_array_header_1_0, (2, 0): np.lib.format.read_array_header_2_0}

@@ -15,18 +15,16 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.variables import (
-    MAX_DEFLATE_RATIO,
+from torch_siamp.io.readers.errors import Corrupt, check_size
+from torch_siamp.io.readers.stream import MAX_DEFLATE_RATIO, Stream
+from torch_siamp.io.readers.variables import (
     MAX_DEPTH,
     Array,
     Cell,
-    Corrupt,
     Other,
-    Stream,
     Variable,
     Variables,
     add_variable,
-    check_size,
     columns_of,
     combine,
     densify,

@@ -9,11 +9,12 @@ import zipfile
 from typing import IO, cast
 
 from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.mat5 import read_mat5
-from torch_siamp.io.npz import read_npz
-from torch_siamp.io.octave import read_octave
-from torch_siamp.io.text import detect_encoding
-from torch_siamp.io.variables import Corrupt, Refused, Variables
+from torch_siamp.io.readers.errors import Corrupt, Refused
+from torch_siamp.io.readers.mat5 import read_mat5
+from torch_siamp.io.readers.npz import read_npz
+from torch_siamp.io.readers.octave import read_octave
+from torch_siamp.io.readers.text import detect_encoding
+from torch_siamp.io.readers.variables import Variables
 
 _HEAD_BYTES = 4096
 _OCTAVE_TEXT = re.compile(rb"\A[#%] Created by Octave.*\s*\Z|[#%] name: .*\n[#%] type: ")
@@ -73,7 +74,7 @@ def open_variables(
     if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
         import h5py  # Slow to import, and needed only here.
 
-        from torch_siamp.io.mat73 import read_mat73
+        from torch_siamp.io.readers.mat73 import read_mat73
 
         return read_mat73(stack.enter_context(h5py.File(file.name, "r", locking=False)), max_gb), True
     if re.match(rb"MATLAB \d\.\d MAT-file", head):

@@ -9,7 +9,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from torch_siamp.io.variables import Array, Refused, show_shape
+from torch_siamp.io.readers.errors import Refused
+from torch_siamp.io.readers.variables import Array, show_shape
 
 # The orders that are tried, most usual first. The first is the convention, which needs no note.
 NUMPY_ORDERS = ("JLM", "LMJ", "MLJ", "LJM", "JML", "MJL")

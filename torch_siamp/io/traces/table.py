@@ -11,8 +11,8 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.text import clean_line, detect_encoding
-from torch_siamp.io.variables import Refused
+from torch_siamp.io.readers.errors import Refused
+from torch_siamp.io.readers.text import clean_line, detect_encoding
 
 _OTHER, _EMPTY = 2, 3  # The codes of cells that are neither 0 nor 1.
 _DELIMITERS = "\t;| ,"  # The comma loses a tie, because it may be a decimal mark.

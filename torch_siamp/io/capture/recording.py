@@ -10,21 +10,12 @@ from numpy.typing import NDArray
 
 from torch_siamp.io.arrays import FORMAT_VERSION
 from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.axes import CELL_ORDERS, MATLAB_ORDERS, NUMPY_ORDERS, Blocks, arrange_blocks
-from torch_siamp.io.formats import SAVE_HINT, open_input, open_variables
-from torch_siamp.io.gains import linear_gain
+from torch_siamp.io.capture.axes import CELL_ORDERS, MATLAB_ORDERS, NUMPY_ORDERS, Blocks, arrange_blocks
+from torch_siamp.io.capture.gains import linear_gain
 from torch_siamp.io.names import either, find_given, find_usual, list_variables
-from torch_siamp.io.variables import (
-    Array,
-    Cell,
-    Other,
-    Refused,
-    Variables,
-    as_array,
-    check_size,
-    reading,
-    show_shape,
-)
+from torch_siamp.io.readers.errors import Refused, check_size, reading
+from torch_siamp.io.readers.formats import SAVE_HINT, open_input, open_variables
+from torch_siamp.io.readers.variables import Array, Cell, Other, Variables, as_array, show_shape
 
 
 class _Role(NamedTuple):

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.formats import open_input, open_variables
 from torch_siamp.io.names import either, find_given, find_usual, list_variables
-from torch_siamp.io.table import read_table
-from torch_siamp.io.variables import Array, Refused, Variables, as_array, check_size, reading, show_shape
+from torch_siamp.io.readers.errors import Refused, check_size, reading
+from torch_siamp.io.readers.formats import open_input, open_variables
+from torch_siamp.io.readers.variables import Array, Variables, as_array, show_shape
+from torch_siamp.io.traces.table import read_table
 
 _NAMES = ("true_active", "active", "activity", "trace")
 

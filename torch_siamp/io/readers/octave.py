@@ -10,17 +10,15 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.variables import (
-    CHUNK_BYTES,
+from torch_siamp.io.readers.errors import Corrupt, Refused, check_size
+from torch_siamp.io.readers.stream import CHUNK_BYTES
+from torch_siamp.io.readers.variables import (
     MAX_DEPTH,
     Cell,
-    Corrupt,
     Other,
-    Refused,
     Variable,
     Variables,
     add_variable,
-    check_size,
     densify,
     loaded_whole,
 )

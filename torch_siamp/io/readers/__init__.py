@@ -1,0 +1,1 @@
+"""The byte-level readers. They know formats, and nothing of what the numbers mean."""
