@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from torch_siamp import _rescue, _unfold
+from torch_siamp.network import batch, unfold
 from torch_siamp.side_information import State
 
 SINGLE = {"dtype": torch.complex64, "blocks": 2}
@@ -46,7 +46,7 @@ def test_early_stopping_and_rescue_give_the_same_result_without_reading_values(
 ):
     p = problem(batch=6, pilot_length=22, blocks=2)
     expected = p.run(layers=30, tolerance=0.05, rescue=1)
-    for module in (_unfold, _rescue):
+    for module in (unfold, batch):
         monkeypatch.setattr(module, "can_read", lambda tensor: False)
     assert_same(p.run(layers=30, tolerance=0.05, rescue=1), expected, 1e-6)
 

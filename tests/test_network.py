@@ -191,7 +191,7 @@ def test_tolerance_stops_each_block_by_itself(problem, assert_same):
     p = problem(batch=6, devices=300, pilot_length=90)
     net, sizes = p.net(layers=60, tolerance=0.05), []
     for layer in net.layers:
-        layer.register_forward_hook(lambda _, __, out: sizes.append(out.residual.shape[1]))
+        layer.register_forward_hook(lambda _, __, out: sizes.append(len(out.residual)))
     out = net(p.received, p.path_gain, return_layers=True)
     assert sum(sizes) < 0.4 * 60 * 18 and len(set(sizes)) > 2
     assert len(out.layers.channels) == 60 and torch.equal(out.layers.channels[-1], out.channels)

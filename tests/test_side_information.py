@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_siamp import MarkovActivity
+from torch_siamp.activity import Chain
 from torch_siamp.evaluation import missed_detection
 from torch_siamp.learning import _fit_chain
-from torch_siamp.side_information import Chain
 
 
 def paths(rate, persistence, evidence):

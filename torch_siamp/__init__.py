@@ -9,21 +9,29 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from .activity import MarkovActivity
     from .denoisers import Denoiser, MMSEDenoiser, Prior, RadialDenoiser, SoftThresholdDenoiser
+    from .detection import Detector
     from .io.models import load_model, pretrained, save_model
+    from .layers import AMPLayer, Iterate, Layer
     from .learning import learn_statistics
     from .network import SIAMP
     from .result import Result
+    from .side_information import SideInformation
     from .simulation import Scenario
 
 __all__ = [
     "SIAMP",
+    "AMPLayer",
     "Denoiser",
+    "Detector",
+    "Iterate",
+    "Layer",
     "MMSEDenoiser",
     "MarkovActivity",
     "Prior",
     "RadialDenoiser",
     "Result",
     "Scenario",
+    "SideInformation",
     "SoftThresholdDenoiser",
     "learn_statistics",
     "load_model",
@@ -35,10 +43,13 @@ __all__ = [
 _HOMES = {
     "activity": ("MarkovActivity",),
     "denoisers": ("Denoiser", "MMSEDenoiser", "Prior", "RadialDenoiser", "SoftThresholdDenoiser"),
+    "detection": ("Detector",),
     "io.models": ("load_model", "pretrained", "save_model"),
+    "layers": ("AMPLayer", "Iterate", "Layer"),
     "learning": ("learn_statistics",),
     "network": ("SIAMP",),
     "result": ("Result",),
+    "side_information": ("SideInformation",),
     "simulation": ("Scenario",),
 }
 
@@ -54,5 +65,5 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-if "torch" in sys.modules:  # `torch.export.load` needs the result types registered
-    importlib.import_module(".result", __name__)
+if "torch" in sys.modules:  # `torch.export.load` needs the types of results and states registered
+    importlib.import_module(".network", __name__)

@@ -16,16 +16,25 @@ def refuse_half(name: str, dtype: torch.dtype) -> None:
         )
 
 
+def is_transformed() -> bool:
+    """Whether the compiler, a transform of `torch.func` or forward-mode autograd is at work."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
+    )
+
+
 def can_read(tensor: Tensor) -> bool:
     """Whether values may be looked at: not on the meta device, while tracing, or in a CUDA graph."""
-    if torch.compiler.is_compiling() or tensor.is_meta:
+    if is_transformed() or tensor.is_meta:
         return False
     return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def is_untracked(*tensors: Tensor) -> bool:
     """Whether neither the compiler nor autograd follows `tensors`; with none given, any tensor at all."""
-    if torch.compiler.is_compiling() or getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0:
+    if is_transformed():
         return False
     return not torch.is_grad_enabled() or (bool(tensors) and not any(t.requires_grad for t in tensors))
 
@@ -34,20 +43,40 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     """A finite tensor on `device`. Python numbers keep double precision."""
     if not isinstance(value, Tensor):
         try:
-            value = torch.from_numpy(np.array(value, order="C"))
+            value = torch.from_numpy(_as_array(value))
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a numeric array, got {type(value).__name__}") from error
+    elif value.layout != torch.strided:
+        value = value.to_dense()
     refuse_half(name, value.dtype)
     if can_read(value) and not value.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinite values; remove or replace them")
     return value if device is None else value.to(device)
 
 
-def as_complex(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+def _as_array(value: Any) -> np.ndarray:
+    """A copy that torch can take, also of what SciPy and h5py read from MATLAB's files."""
+    array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    if array.dtype.names == ("real", "imag"):
+        array = array["real"] + np.complex64(1j) * array["imag"]
+    if array.dtype.kind == "u" and array.itemsize > 1:
+        array = array.astype(np.int64)
+    return np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+
+
+def as_field(name: str, value: Any, field: str, device: torch.device | None = None) -> Tensor:
+    """A "complex" or a "real" tensor: in double precision if `value` is, and else in single."""
     tensor = as_tensor(name, value, device)
-    if tensor.is_complex():
-        return tensor
-    return tensor.to(torch.complex128 if tensor.dtype == torch.float64 else torch.complex64)
+    dtype = torch.float64 if tensor.dtype in (torch.float64, torch.complex128) else torch.float32
+    if field == "complex":
+        return tensor if tensor.is_complex() else tensor.to(complex_dtype(dtype))
+    if tensor.is_complex() and can_read(tensor) and tensor.imag.any():
+        raise ValueError(f'{name} has imaginary parts, but field is "real"; leave field out')
+    return tensor.real.to(dtype)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex128 if dtype in (torch.float64, torch.complex128) else torch.complex64
 
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
@@ -55,8 +84,10 @@ def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
 
 
-def as_received(name: str, value: Any, length: int, device: torch.device, *, blocks: bool) -> Tensor:
-    received = as_complex(name, value, device)
+def as_received(
+    name: str, value: Any, length: int, device: torch.device, *, blocks: bool, field: str = "complex"
+) -> Tensor:
+    received = as_field(name, value, field, device)
     shape = tuple(received.shape)
     if len(shape) < 2 + blocks or shape[-2] != length:
         raise ValueError(
@@ -72,6 +103,8 @@ def as_path_gain(value: Any, shape: tuple[int, ...], device: torch.device) -> Te
     gain = as_tensor("path_gain", value, device)
     if gain.is_complex():
         raise ValueError("path_gain must be real: pass mean powers, not channel coefficients")
+    if tuple(gain.shape) in ((1, shape[-1]), (shape[-1], 1)) and shape[-1] > 1:  # MATLAB's vectors
+        gain = gain.flatten()
     if gain.shape[-1:] != shape[-1:] or not broadcasts_to(tuple(gain.shape), shape):
         raise ValueError(
             f"path_gain must hold one gain a device, with shape {shape[-1:]} or (..., N) = {shape}, "

@@ -9,12 +9,11 @@ from torch import Tensor
 
 from ._checks import check_count
 from ._inputs import as_path_gain, as_received
-from ._transitions import TransitionCounts, estimate_chain
-from .activity import MarkovActivity, log_odds
+from .activity import Chain, MarkovActivity, log_odds
+from .activity.transitions import TransitionCounts, estimate_chain
 from .denoisers import MMSEDenoiser, Prior, SoftThresholdDenoiser
 from .network import SIAMP
 from .result import Result
-from .side_information import Chain
 
 __all__ = ["Statistics", "learn_statistics"]
 
@@ -140,7 +139,7 @@ def _fit_gains(result: Result, prior: Tensor | None, noise: Tensor) -> Tensor:
     odds = log_odds(result.score.new_full((), 0.1)) if prior is None else prior
     power = result.pseudo_data.abs().double().square().mean(-1)
     top = power.amax((-2, -1)).log()
-    bottom = noise.flatten(-2).median(-1).values.log().clamp(top - 30, top - 1)
+    bottom = _median(noise.flatten(-2)).log().clamp(top - 30, top - 1)
     steps = torch.linspace(0, 1, _LEVELS, dtype=top.dtype, device=top.device)
     levels = torch.lerp(bottom[..., None, None], top[..., None, None], steps)  # (..., 1, K)
 
@@ -153,3 +152,8 @@ def _fit_gains(result: Result, prior: Tensor | None, noise: Tensor) -> Tensor:
     for _ in range(_LEVEL_UPDATES):
         posterior = (likelihood + (posterior.mean(-2, keepdim=True) + 1e-6).log()).softmax(-1)
     return (posterior * levels).sum(-1).exp()
+
+
+def _median(values: Tensor) -> Tensor:
+    """`torch.median` along an axis is refused under deterministic CUDA."""
+    return values.sort(-1).values[..., (values.shape[-1] - 1) // 2]

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._planes import map_tensors
+from ._records import Readable, map_tensors
 
 __all__ = ["LayerResults", "Result"]
 
@@ -21,8 +22,10 @@ class LayerResults:
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Readable):
     """The receiver's output, in the caller's units. `SIAMP.step` gives the same without the J axis.
+
+    It can also be read as a mapping from these names. With `field="real"` the complex fields are real.
 
     Attributes:
         channels: the estimate of X, complex (..., J, N, M).
@@ -50,6 +53,10 @@ class Result:
     diverged: Tensor
     layers: LayerResults | None = None
 
+    def to(self, device: Any) -> "Result":
+        """The same result on another device."""
+        return map_tensors(lambda tensor: tensor.to(device=device), self)
+
 
 torch.export.register_dataclass(LayerResults, serialized_type_name="torch_siamp.LayerResults")
 torch.export.register_dataclass(Result, serialized_type_name="torch_siamp.Result")
@@ -58,7 +65,8 @@ torch.export.register_dataclass(Result, serialized_type_name="torch_siamp.Result
 def map_blocks(function: Callable[[tuple[Tensor, ...], int], Tensor], results: Sequence[Result]) -> Result:
     """Combine results field by field. `function` gets the tensors and the index of their block axis."""
     axis = results[0].noise_variance.ndim - 1
-    combined = map_tensors(lambda *tensors: function(tensors, axis), *results)
+    plain = [replace(result, layers=None) for result in results]
+    combined = map_tensors(lambda *tensors: function(tensors, axis), *plain)
     layers = [result.layers for result in results if result.layers is not None]
     if not layers:
         return combined

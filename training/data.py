@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from torch_siamp._checks import check_choice, check_count
-from torch_siamp._planes import map_tensors
 from torch_siamp._random import derive_seed
+from torch_siamp._records import map_tensors
 from torch_siamp.io import load_pilots
 from torch_siamp.pilots import DensePilots, Pilots
 from torch_siamp.simulation import Draw, Scenario

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
 from torch_siamp import MarkovActivity, MMSEDenoiser, Prior, SoftThresholdDenoiser
-from torch_siamp._planes import to_complex, to_planes
-from torch_siamp.activity import log_odds
+from torch_siamp.activity import Chain, log_odds
 from torch_siamp.denoisers import minimax_threshold, worst_case_mse
-from torch_siamp.side_information import Chain, State
+from torch_siamp.planes import to_planes
+from torch_siamp.side_information import State
 
 TABLE = {
     1: (1.0619501457, 0.4085376263, 1.2597749246),
@@ -53,7 +53,7 @@ def test_theorem_3_is_the_posterior_over_the_four_cases(seed, antennas, rate, pe
     chain, denoiser = Chain.of(MarkovActivity(rate, persistence), torch.float64), MMSEDenoiser()
     blank = Prior(log_odds(chain.rate), antennas, double(gain))
     belief = torch.sigmoid(blank.log_odds + denoiser.evidence(before, double(old_variance), blank))
-    prior = Prior(chain.prior(State(belief, chain.rate), antennas, False).log_odds, antennas, double(gain))
+    prior = Prior(State(belief, chain.rate).prior(chain).log_odds, antennas, double(gain))
     torch.testing.assert_close(denoiser(now, double(variance), prior), expected, rtol=1e-10, atol=1e-14)
 
 
@@ -96,8 +96,8 @@ def test_theorem_1_matches_monte_carlo_and_theorem_2_minimises_it(antennas):
     )
 
     chain = Chain.of(activity, torch.float64)
-    state = chain.after_decisions(torch.tensor([True, False]), double(false_alarm))
-    first, second = chain.prior(state, antennas, True).threshold.tolist()
+    state = State.after_decisions(chain, torch.tensor([True, False]), double(false_alarm))
+    first, second = state.threshold(chain, antennas).tolist()
     for found, pair in ((first, lambda t: (t, 1.0)), (second, lambda t: (1.0, t))):
         best = minimize_scalar(
             lambda t, pair=pair: float(worst_case_mse(*pair(t), activity, antennas, false_alarm)),
@@ -119,9 +119,9 @@ def test_onsager_terms_match_autograd(denoiser, antennas):
         / 40
     )
     wirtinger = torch.complex(full[..., 0, 0] + full[..., 1, 1], full[..., 1, 0] - full[..., 0, 1]).T / 2
-    _, divergence, jacobian = denoiser._linearize(to_planes(u), variance, prior, True)
-    torch.testing.assert_close(to_complex(jacobian)[0], wirtinger)
-    torch.testing.assert_close(divergence.flatten()[0], wirtinger.trace().real / antennas)
+    _, slopes, jacobian, _ = denoiser.linearize(to_planes(u), variance, prior, True)
+    torch.testing.assert_close(jacobian[0], wirtinger)
+    torch.testing.assert_close(slopes.mean(), wirtinger.trace().real / antennas)
     torch.testing.assert_close(denoiser.jacobian(u, variance, prior)[0], wirtinger)
 
 

@@ -7,7 +7,7 @@ from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, learn_statistics, l
 from torch_siamp.denoisers import Denoiser
 from torch_siamp.evaluation import missed_detection, state_evolution
 from torch_siamp.pilots import coupled_pilots, gaussian_pilots, qpsk_pilots
-from torch_siamp.pilots._coupling import find_coupling, is_coupled_in_some_order
+from torch_siamp.pilots.coupling import find_coupling, is_coupled_in_some_order
 
 
 def test_every_device_spends_the_same_energy():

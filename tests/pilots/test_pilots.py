@@ -5,18 +5,18 @@ import pytest
 import torch
 
 from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser
-from torch_siamp._planes import to_complex, to_planes
 from torch_siamp.evaluation import block_nmse_db
 from torch_siamp.pilots import (
     DensePilots,
     DFTPilots,
-    _matmul,
     coupled_pilots,
     dft_pilots,
     gaussian_pilots,
+    matmul,
     qpsk_pilots,
     zadoff_chu_pilots,
 )
+from torch_siamp.planes import from_planes, to_planes
 
 FAMILIES = [gaussian_pilots, qpsk_pilots, zadoff_chu_pilots, dft_pilots]
 
@@ -47,7 +47,7 @@ def test_structure(family):
 
 @pytest.fixture(params=[False, True], ids=["avx2", "avx512"])
 def either_cpu(request, monkeypatch):
-    monkeypatch.setattr(_matmul, "_HAS_AVX512", request.param)
+    monkeypatch.setattr(matmul, "_HAS_AVX512", request.param)
 
 
 @pytest.mark.parametrize("batch", [1, 5, 20])
@@ -57,16 +57,16 @@ def test_every_route_gives_the_complex_product(batch, grad, either_cpu):
     x, r = gaussian(batch, 520, 2, dtype=torch.complex64), gaussian(batch, 130, 2, dtype=torch.complex64)
     with torch.set_grad_enabled(grad):
         correction = torch.stack([extra.real, extra.imag]).requires_grad_(grad)
-        products = DensePilots(matrix, normalize=False)._products(2 * batch, correction=correction)
+        products, _ = DensePilots(matrix, normalize=False).products(2 * batch, correction=correction)
         down, up = products.project(to_planes(x)), products.match(to_planes(r), to_planes(x))
-    torch.testing.assert_close(to_complex(down), matrix @ x, rtol=0, atol=3e-4)
-    torch.testing.assert_close(to_complex(up), x + (matrix + extra).mH @ r, rtol=0, atol=3e-4)
+    torch.testing.assert_close(from_planes(down), matrix @ x, rtol=0, atol=3e-4)
+    torch.testing.assert_close(from_planes(up), x + (matrix + extra).mH @ r, rtol=0, atol=3e-4)
 
 
 @pytest.mark.parametrize("batch", [1, 20])
 def test_every_route_passes_gradients_to_its_operands(batch, either_cpu):
-    products = DensePilots(gaussian(130, 520, dtype=torch.complex64))._products(2 * batch)
-    x, r = (gaussian(2, batch, 2, size, dtype=torch.float32).requires_grad_() for size in (520, 130))
+    products, _ = DensePilots(gaussian(130, 520, dtype=torch.complex64)).products(2 * batch)
+    x, r = (gaussian(2, 2, batch, size, dtype=torch.float32).requires_grad_() for size in (520, 130))
     down, up = products.project(x), products.match(r, torch.zeros_like(x))
     # Each product is the other's adjoint.
     torch.testing.assert_close(torch.autograd.grad(down, x, r)[0], up, rtol=0, atol=1e-4)

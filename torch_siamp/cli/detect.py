@@ -48,15 +48,17 @@ def run(arguments: Namespace) -> None:
                 f"--trace has {len(activity.rate)} devices, but the pilots have {pilots.shape[1]}"
             )
         net = receiver.build(pilots, activity)
+        if net.needs_truth:
+            raise ValueError(
+                "this side information needs the true activity; choose another --side-information"
+            )
         trained_on = describe_model(receiver.model)["scenario"] if receiver.model else None
         if trained_on and trained_on["antennas"] != capture.antennas:
             warnings.warn(
                 f"the model was trained for M = {trained_on['antennas']}, not {capture.antennas}",
                 stacklevel=1,
             )
-        _check_memory(
-            capture, net.window if net.side_information == "smooth" else 1, arguments, "lower --window"
-        )
+        _check_memory(capture, net.window if net.side_information.smooths else 1, arguments, "lower --window")
         gain = None if capture.path_gain is None else torch.as_tensor(capture.path_gain, device=device)
         learning = arguments.learn or (gain is None and net.denoiser.needs_path_gain)
         if arguments.shared and not (learning or arguments.trace):

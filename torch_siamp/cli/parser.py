@@ -78,21 +78,24 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
     )
     detect.add_argument("-o", "--out", required=True, help=".npz or .mat file for the results")
 
-    add = detect.add_argument_group("receiver").add_argument
-    add("--denoiser", choices=("mmse", "soft"), help="mmse (the default) uses path gains; soft needs none")
+    add = detect.add_argument_group(
+        "receiver", "A NAME can also be a part of your own, as module.Class."
+    ).add_argument
+    add("--denoiser", metavar="NAME", help="mmse (the default) uses path gains; soft needs none")
     add("--layers", type=int, metavar="T", help="iterations a block (default: 60 for mmse, 50 for soft)")
     add("--model", metavar="FILE", help="a trained model's file, or a shipped one such as soft-m2-l450")
     add(
         "--side-information",
-        choices=("none", "previous", "filter", "smooth"),
-        help="previous (the paper; default), filter (all earlier blocks) or smooth (later ones too)",
+        metavar="NAME",
+        help="none, previous (the paper; default), filter (all earlier blocks) or smooth (later ones too)",
     )
+    add("--field", choices=("complex", "real"), help="real for real pilots, channels and noise")
     add("--window", type=int, metavar="BLOCKS", help="the most blocks smoothed at once (default: 64)")
     add("--damping", type=float, metavar="D", help="the authors' fixed damping (default: adaptive)")
     add(
         "--iteration",
-        choices=("auto", "amp", "oamp", "coupled"),
-        help="auto (the default) takes oamp for orthogonal rows, and coupled for coupled pilots",
+        metavar="NAME",
+        help="amp, oamp or coupled; auto (the default) takes what suits the pilots",
     )
     add(
         "--tolerance",
@@ -107,8 +110,8 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
     )
     add(
         "--detector",
-        choices=("energy", "posterior"),
-        help="what decides `active` (default: energy, the paper's)",
+        metavar="NAME",
+        help="what decides `active`: energy (the paper's; default) or posterior",
     )
     add("--false-alarm", type=float, metavar="P", help="the energy detector's design P_FA (default: 0.01)")
     add(

@@ -1,9 +1,10 @@
 """Denoisers: the estimate of each device's channel from its pseudo-data and its prior."""
 
-from .base import Denoiser, Prior
+from .base import Denoiser
 from .minimax import minimax_threshold, worst_case_mse
 from .mmse import MMSEDenoiser
 from .neural import NeuralDenoiser
+from .prior import Prior
 from .radial import RadialDenoiser
 from .soft_threshold import SoftThresholdDenoiser
 
@@ -17,3 +18,9 @@ __all__ = [
     "minimax_threshold",
     "worst_case_mse",
 ]
+
+BY_NAME: dict[str, type[Denoiser]] = {
+    "mmse": MMSEDenoiser,
+    "soft": SoftThresholdDenoiser,
+    "neural": NeuralDenoiser,
+}

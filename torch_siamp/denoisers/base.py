@@ -1,62 +1,65 @@
-"""What every denoiser is given, and what the layer asks of it."""
+"""The base class of denoisers, and what a layer asks of one."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._planes import map_tensors, to_complex, to_planes
+from .._inputs import can_read
+from ..part import Part
+from ..planes import from_planes, to_planes
+from .derivative import Function, differentiate, mixes_devices, random_signs
+from .hooks import hookable
+from .prior import Prior
 
 
-@dataclass(frozen=True)
-class Prior:
-    """What is known of each device before this block is looked at. Tensors broadcast to (..., N).
+class Linearized(NamedTuple):
+    """η and its derivative at the pseudo-data.
 
     Attributes:
-        log_odds: log(p / (1 − p)), with p the prior probability of activity. Side information enters here.
-        antennas: M.
-        path_gain: γ, in the units of the pseudo-data's energy. None if the caller gave none.
-        history: P(active in the neighbouring block) − λ: positive for a device that was active, negative
-            for one that was not, and 0 (or None) without side information.
-        threshold: the minimax θ/τ at p. The network supplies it to denoisers without a likelihood.
+        estimate: η(U), as planes.
+        slopes: the trace of each device's Jacobian over M, (..., N); or only their mean, (..., 1).
+        jacobian: if asked for, the mean of ∂η_b/∂u_a at [..., a, b]: (..., M, M).
+        fitted: anything fitted to the block, which the next layer's denoiser finds as `Prior.fitted`.
     """
 
-    log_odds: Tensor
-    antennas: int
-    path_gain: Tensor | None = None
-    history: Tensor | None = None
-    threshold: Tensor | None = None
+    estimate: Tensor
+    slopes: Tensor
+    jacobian: Tensor | None = None
+    fitted: Any = None
 
 
-class Denoiser(nn.Module):
+class Denoiser(Part):
     """η of equation (6). Subclass it and write `forward`; autograd supplies the Onsager term.
 
-    Each device's estimate may depend on its own row of the pseudo-data only. The network rescales every
-    block, so use ratios such as ‖u‖²/τ² and γ/τ², never absolute levels. If the estimate is the pseudo-data
-    times a function of its energy, `RadialDenoiser` is simpler and faster.
+    Layers rescale every block, so use ratios such as ‖u‖²/τ² and γ/τ², never absolute levels. If the
+    estimate is the pseudo-data times a function of its energy, `RadialDenoiser` is simpler and faster.
 
     Attributes:
         needs_path_gain: the network refuses to run without gains.
         has_likelihood: `evidence` is implemented. Side information is then soft, `score` is the posterior
             log-odds, and filtering and smoothing are available.
-        learnable: optional parameters, by name and size. Each is None until `SIAMP(trainable=...)` names
-            it, and then starts at zero.
+        uses_mean: it reads `Prior.mean` and `Prior.variance`. Otherwise a prior with them is refused.
+        separable: each device's estimate depends on its own row only. Set it to False for attention,
+            BatchNorm and the like: the Onsager term then comes from `probes` seeded random probes.
+        check_separable: test that claim whenever the weights have changed, with one more pass.
 
     Shape:
-        `pseudo_data` and the estimate are complex (..., N, M); `noise_variance` (τ²) is (..., 1).
+        `pseudo_data` and the estimate are complex (..., N, M). `noise_variance` (τ²) is (..., 1), or
+        (..., N) in a layer that has one for each device.
     """
 
     needs_path_gain: bool = False
     has_likelihood: bool = False
-    learnable: ClassVar[dict[str, int]] = {}
+    uses_mean: bool = False
+    separable: bool = True
+    check_separable: bool = True
+    probes: int = 2
 
-    def __init__(self) -> None:
-        super().__init__()
-        for name in self.learnable:
-            self.register_parameter(name, None)
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "forward" in vars(cls):
+            cls.forward = hookable(cls.forward)  # type: ignore[method-assign]
 
     def forward(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must implement forward")
@@ -70,69 +73,82 @@ class Denoiser(nn.Module):
 
         Autograd needs 2M backward passes; override this where a closed form exists.
         """
+        found = self._by_autograd(to_planes(pseudo_data), noise_variance, prior, True).jacobian
+        assert found is not None
+        return found
 
-        def on_planes(planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
-            return to_planes(self(to_complex(planes), noise_variance, prior))
+    def remember(self, memory: Any, result: Any) -> Any:
+        """Override it to carry something between blocks: the next block's `Prior.memory`.
 
-        antennas = pseudo_data.shape[-1]
-        with outside_inference_mode():
-            estimate, pull_back = differentiate(on_planes, to_planes(pseudo_data), noise_variance, prior)
-            columns = []
-            for antenna in range(antennas):
-                slopes = []
-                for plane in range(2):
-                    unit = torch.zeros_like(estimate)
-                    unit[plane, ..., antenna, :] = 1
-                    slopes.append(pull_back(unit)[0].mean(-1))
-                real, imag = slopes
-                columns.append(torch.complex(real[0] + imag[1], imag[0] - real[1]) / 2)
-        return torch.stack(columns, dim=-1)
+        Args:
+            memory: what the last call returned; None at first.
+            result: the block's `BlockResult`.
+        """
 
-    # The layer's side of the interface, in the layout of `_planes`.
+    def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
+        """What layers call: `forward` and its derivative on `planes`. Override it for speed only."""
+        if type(self).jacobian is Denoiser.jacobian or noise_variance.shape[-1] > 1:
+            return self._by_autograd(planes, noise_variance, prior, matrix)
+        jacobian = self.jacobian(from_planes(planes), noise_variance, prior)
+        slope = jacobian.diagonal(dim1=-2, dim2=-1).real.mean(-1, keepdim=True)
+        return Linearized(self._on_planes(planes, noise_variance, prior), slope, jacobian if matrix else None)
 
-    def _linearize(
-        self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The estimate, the mean Jacobian's trace over M (B, 1, 1) and, if asked, itself (2, B, M, M)."""
-        pseudo_data = to_complex(planes).unsqueeze(1)
-        estimate = self(pseudo_data, noise_variance, prior)
-        if (
-            not isinstance(estimate, Tensor)
-            or estimate.shape != pseudo_data.shape
-            or not estimate.is_complex()
+    def planar_evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        """`evidence` on `planes`. Override it for speed only."""
+        return self.evidence(from_planes(planes), noise_variance, prior)
+
+    def verify_separable(
+        self, function: Function, point: Tensor, noise_variance: Tensor, prior: Prior
+    ) -> None:
+        """Refuse to go on if `function`, which autograd is to differentiate, mixes the devices."""
+        if not (self.check_separable and can_read(point)):
+            return
+        weights = [self.training, *(0 if p.is_inference() else p._version for p in self.parameters())]
+        if self.__dict__.get("_verified") == weights:
+            return
+        if mixes_devices(function, point, noise_variance, prior):
+            raise ValueError(
+                f"{type(self).__name__} mixes devices, so its Onsager term would be wrong; "
+                "set `separable = False` in its class"
+            )
+        self.__dict__["_verified"] = weights
+
+    def _on_planes(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        pseudo_data = from_planes(planes)
+        estimate = self.forward(pseudo_data, noise_variance, prior)
+        if not (
+            isinstance(estimate, Tensor)
+            and estimate.shape == pseudo_data.shape
+            and estimate.is_complex() == pseudo_data.is_complex()
         ):
-            raise ValueError(f"{type(self).__name__}.forward must return a complex tensor like pseudo_data")
-        jacobian = to_planes(self.jacobian(pseudo_data, noise_variance, prior).squeeze(1))
-        divergence = jacobian[0].diagonal(dim1=-2, dim2=-1).mean(-1).view(-1, 1, 1)
-        return to_planes(estimate.squeeze(1)), divergence, jacobian if matrix else None
+            raise ValueError(
+                f"{type(self).__name__}.forward must return a {prior.field} tensor like pseudo_data"
+            )
+        return to_planes(estimate)
 
-    def _evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
-        return self.evidence(to_complex(planes).unsqueeze(1), noise_variance, prior)
+    def _by_autograd(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
+        estimate, pull_back = differentiate(self._on_planes, planes, noise_variance, prior)
+        parts, antennas, devices = planes.shape[0], planes.shape[1], planes.shape[-1]
+        if self.separable:  # One pass gives every device's derivative of one real output.
+            self.verify_separable(self._on_planes, planes, noise_variance, prior)
+            probes, weight = torch.eye(parts * antennas, dtype=planes.dtype, device=planes.device), 1.0
+        else:
+            probes, weight = random_signs(self.probes * parts * antennas * devices, planes), 1 / self.probes
+        last = 1 if self.separable else devices
+        slopes, grams = [], []
+        for probe in probes.view(-1, parts, antennas, *[1] * (planes.ndim - 3), last).unbind():
+            pulled = pull_back(probe.expand_as(estimate))
+            slopes.append((pulled * probe).sum((0, 1)))
+            grams += [gram(pulled, probe.expand_as(pulled))] if matrix else []
+        jacobian = torch.stack(grams).sum(0) * (weight / parts) if matrix else None
+        return Linearized(estimate, torch.stack(slopes).sum(0) * (weight / (parts * antennas)), jacobian)
 
 
-@contextmanager
-def outside_inference_mode() -> Iterator[None]:
-    """Inference mode turns autograd's derivatives into zeros; step down to `no_grad`, which does not."""
-    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-    else:
-        yield
-
-
-def differentiate(
-    function: Callable[[Tensor, Tensor, Prior], Tensor], point: Tensor, noise_variance: Tensor, prior: Prior
-) -> tuple[Tensor, Callable[[Tensor], Any]]:
-    """The value at `point` and its pull-back. Call outside inference mode; the inputs may come from it."""
-    if not torch.compiler.is_compiling() and (point.is_inference() or noise_variance.is_inference()):
-        point, noise_variance, prior = point.clone(), noise_variance.clone(), map_tensors(torch.clone, prior)
-    try:
-        value, pull_back, *_ = torch.func.vjp(lambda x: function(x, noise_variance, prior), point)
-        return value, pull_back
-    except RuntimeError as error:
-        if "saved tensor hooks" not in str(error):
-            raise
-    # `torch.func` compiles, but refuses to run under activation checkpointing; plain autograd does run.
-    own = point.clone().requires_grad_()
-    value = function(own, noise_variance, prior)
-    return value, lambda cotangent: torch.autograd.grad(value, own, cotangent, create_graph=True)
+def gram(first: Tensor, second: Tensor) -> Tensor:
+    """The mean over devices of conj(first_a)·second_b, (..., M, M), from planes."""
+    rows, columns = (planes.flatten(0, 1).movedim(0, -2) for planes in (first, second))
+    products = rows @ columns.mT / first.shape[-1]
+    if len(first) == 1:
+        return products
+    (a, b), (c, d) = (half.chunk(2, -1) for half in products.chunk(2, -2))
+    return torch.complex(a + d, b - c)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.special import gammaincc
 
-from .._checks import check_count
+from .._checks import check_choice, check_count
 from .._inputs import as_tensor, can_read
 from ..activity import PROBABILITY_MARGIN, MarkovActivity
 
@@ -15,7 +15,7 @@ from ..activity import PROBABILITY_MARGIN, MarkovActivity
 _NEWTON_STEPS = 5
 
 
-def minimax_threshold(probability: Any, antennas: int) -> Tensor:
+def minimax_threshold(probability: Any, antennas: int, field: str = "complex") -> Tensor:
     """θ/τ for a device that is active with `probability` p: the root of (1 − p)·ξ(θ) + p·θ (Theorem 2).
 
     Differentiable in p, which may have any shape.
@@ -25,14 +25,17 @@ def minimax_threshold(probability: Any, antennas: int) -> Tensor:
         1.412373
     """
     check_count("antennas", antennas)
+    check_choice("field", field, ("complex", "real"))
     given = as_tensor("probability", probability)
     if can_read(given) and ((given < 0) | (given > 1)).any():
         raise ValueError("probability must lie between 0 and 1")
-    return solve_threshold(given if given.is_floating_point() else given.double(), antennas)
+    return solve_threshold(given if given.is_floating_point() else given.double(), antennas, field)
 
 
-def solve_threshold(probability: Tensor, antennas: int) -> Tensor:
+def solve_threshold(probability: Tensor, antennas: float, field: str = "complex") -> Tensor:
     """`minimax_threshold` without the checks of values, which would synchronise with the host."""
+    if field == "real":  # M real entries are M/2 complex ones of twice the variance.
+        return solve_threshold(probability, antennas / 2) * math.sqrt(2)
     p = probability.double().clamp(PROBABILITY_MARGIN, 1 - PROBABILITY_MARGIN)
     order, half_order = p.new_full((), antennas), p.new_full((), antennas + 0.5)
 
@@ -84,6 +87,6 @@ def worst_case_mse(
     )
 
 
-def _mean_norm(antennas: int) -> float:
+def _mean_norm(antennas: float) -> float:
     """E‖v‖ for v ~ CN(0, I)."""
     return math.exp(math.lgamma(antennas + 0.5) - math.lgamma(antennas))

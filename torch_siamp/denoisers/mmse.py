@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .base import Prior
+from .prior import Prior
 from .radial import RadialDenoiser
 
 # Beyond this the sigmoid is 0 or 1 in double precision, and subnormal numbers would slow the products.
@@ -16,7 +16,8 @@ class MMSEDenoiser(RadialDenoiser):
     """Theorem 3: the Bernoulli-Gaussian posterior mean at the prior that side information gives.
 
     g = γ/(γ + τ²) · sigmoid(prior log-odds + Δ‖u‖² − M·log(1 + γ/τ²)), with Δ = 1/τ² − 1/(γ + τ²).
-    The paper's μ is exp(−evidence), which overflows, so it is never formed.
+    The paper's μ is exp(−evidence), which overflows, so it is never formed. For real signals the
+    evidence is half as large.
 
     Learnable: `prior_offsets`, a shift of the prior log-odds and a weight on `Prior.history`.
 
@@ -51,7 +52,7 @@ class MMSEDenoiser(RadialDenoiser):
         if self.prior_offsets is not None:
             shift, weight = self.prior_offsets.unbind()
             log_odds = log_odds + (shift if prior.history is None else shift + weight * prior.history)
-        active = log_odds.clamp_(-_SATURATED, _SATURATED).sigmoid_()
+        active = log_odds.clamp(-_SATURATED, _SATURATED).sigmoid_()
         return wiener * active, active, delta
 
 
@@ -63,4 +64,4 @@ def _gaussian_terms(energy: Tensor, noise_variance: Tensor, prior: Prior) -> tup
     wiener = prior.path_gain / total
     delta = wiener / noise_variance
     evidence = (delta * energy).sub_(total.log().sub_(noise_variance.log()), alpha=prior.antennas)
-    return evidence, wiener, delta
+    return (evidence / 2, wiener, delta / 2) if prior.field == "real" else (evidence, wiener, delta)

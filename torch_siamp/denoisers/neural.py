@@ -1,13 +1,13 @@
 """An analytic denoiser whose prior a small neural network corrects."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import check_count
-from .base import Prior
-from .minimax import minimax_threshold
+from .prior import Prior
 from .radial import RadialDenoiser
 
 # The corrections are bounded, so that no weights can overflow the prior.
@@ -32,6 +32,8 @@ class NeuralDenoiser(RadialDenoiser):
         tensor([[3.+0.j]])
     """
 
+    check_separable = False
+
     def __init__(self, base: RadialDenoiser, hidden: int = 8) -> None:
         super().__init__()
         if not isinstance(base, RadialDenoiser):
@@ -44,6 +46,9 @@ class NeuralDenoiser(RadialDenoiser):
         self.decode = nn.Linear(hidden, 2)
         nn.init.zeros_(self.decode.weight)
         nn.init.zeros_(self.decode.bias)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"base": self.base, "hidden": self.encode.out_features}
 
     def shrinkage(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         return self.base.shrinkage(energy, noise_variance, self._corrected(energy, noise_variance, prior))
@@ -71,7 +76,5 @@ class NeuralDenoiser(RadialDenoiser):
         if self.needs_path_gain and path_gain is not None:
             path_gain = path_gain * factor
         if not self.has_likelihood:
-            if threshold is None:
-                threshold = minimax_threshold(torch.sigmoid(prior.log_odds), prior.antennas)
-            threshold = threshold * factor
+            threshold = prior.minimax_threshold() * factor
         return replace(prior, log_odds=prior.log_odds + shift, path_gain=path_gain, threshold=threshold)

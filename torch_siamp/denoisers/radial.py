@@ -1,17 +1,21 @@
 """Denoisers that scale each row by a function of its energy."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from .._planes import row_energy
-from .base import Denoiser, Prior, differentiate, outside_inference_mode
+from ..planes import row_energy, to_planes
+from .base import Denoiser, Linearized, gram
+from .derivative import differentiate
+from .prior import Prior
 
 
 class RadialDenoiser(Denoiser):
     """η(u) = g(‖u‖²)·u, whose Wirtinger derivative is g·I + g′·uᴴu. Subclass it and write `shrinkage`.
 
     Shape:
-        `energy` (‖u‖²), g and g′ are real (..., N); `noise_variance` (τ²) is (..., 1).
+        `energy` (‖u‖²), g and g′ are real (..., N); `noise_variance` (τ²) broadcasts to them.
 
     Example:
         >>> class Garrote(RadialDenoiser):
@@ -28,9 +32,9 @@ class RadialDenoiser(Denoiser):
         self, energy: Tensor, noise_variance: Tensor, prior: Prior
     ) -> tuple[Tensor, Tensor]:
         """g and g′ = dg/d‖u‖². Autograd gives the slope; override this where a closed form exists."""
-        with outside_inference_mode():
-            shrinkage, pull_back = differentiate(self.shrinkage, energy, noise_variance, prior)
-            return shrinkage, pull_back(torch.ones_like(shrinkage))[0]
+        shrinkage, pull_back = differentiate(self.shrinkage, energy, noise_variance, prior)
+        self.verify_separable(self.shrinkage, energy, noise_variance, prior)
+        return shrinkage, pull_back(torch.ones_like(shrinkage))
 
     def radial_evidence(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         """`evidence` as a function of the energy. Implement it where `has_likelihood` is set."""
@@ -39,30 +43,45 @@ class RadialDenoiser(Denoiser):
         )
 
     def forward(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
-        return self.shrinkage(_energy(pseudo_data), noise_variance, prior).unsqueeze(-1) * pseudo_data
+        energy = row_energy(to_planes(pseudo_data))
+        return self.shrinkage(energy, noise_variance, _filled(prior, pseudo_data)).unsqueeze(-1) * pseudo_data
 
     def evidence(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
-        return self.radial_evidence(_energy(pseudo_data), noise_variance, prior)
+        energy = row_energy(to_planes(pseudo_data))
+        return self.radial_evidence(energy, noise_variance, _filled(prior, pseudo_data))
 
-    def _linearize(
-        self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        antennas, devices = planes.shape[-2:]
+    def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
+        if not self.separable or self._overrides("forward", "linearize"):
+            return super().linearize(planes, noise_variance, prior, matrix)
         energy = row_energy(planes)
-        shrinkage, slope = self.shrinkage_and_slope(energy, noise_variance, prior)
-        divergence = torch.addcmul(shrinkage, slope, energy, value=1 / antennas).mean(-1, keepdim=True)
-        jacobian = None
-        if matrix:
-            weighted = planes * slope
-            identity = torch.eye(antennas, dtype=planes.dtype, device=planes.device)
-            real = (weighted @ planes.mT).sum(0) / devices + shrinkage.mean(-1, keepdim=True) * identity
-            cross = weighted[1] @ planes[0].mT / devices
-            jacobian = torch.stack([real, cross - cross.mT])
-        return planes * shrinkage, divergence, jacobian
+        return linearize_radial(
+            planes, energy, *self.shrinkage_and_slope(energy, noise_variance, prior), matrix
+        )
 
-    def _evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+    def planar_evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        if self._overrides("evidence", "planar_evidence"):
+            return super().planar_evidence(planes, noise_variance, prior)
         return self.radial_evidence(row_energy(planes), noise_variance, prior)
 
+    def _overrides(self, method: str, shortcut: str) -> bool:
+        """Whether a subclass has changed `method` since its `shortcut` was written."""
+        latest = next(kind for kind in type(self).__mro__ if method in vars(kind) or shortcut in vars(kind))
+        return shortcut not in vars(latest)
 
-def _energy(pseudo_data: Tensor) -> Tensor:
-    return (pseudo_data.real.square() + pseudo_data.imag.square()).sum(-1)
+
+def linearize_radial(
+    planes: Tensor, energy: Tensor, shrinkage: Tensor, slope: Tensor, matrix: bool
+) -> Linearized:
+    """g·u and its derivative, from g and g′."""
+    parts, antennas = planes.shape[:2]
+    jacobian = None
+    if matrix:
+        identity = torch.eye(antennas, dtype=planes.dtype, device=planes.device)
+        jacobian = gram(planes, planes * slope) * (2 / parts) + shrinkage.mean(-1)[..., None, None] * identity
+    slopes = torch.addcmul(shrinkage, slope, energy, value=2 / (parts * antennas))
+    return Linearized(planes * shrinkage, slopes, jacobian)
+
+
+def _filled(prior: Prior, pseudo_data: Tensor) -> Prior:
+    field = "complex" if pseudo_data.is_complex() else "real"
+    return replace(prior, antennas=prior.antennas or pseudo_data.shape[-1], field=field)

@@ -2,11 +2,9 @@
 
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
-from .base import Prior
-from .minimax import minimax_threshold
+from .prior import Prior
 from .radial import RadialDenoiser
 
 
@@ -20,6 +18,7 @@ class SoftThresholdDenoiser(RadialDenoiser):
     information, in that order.
 
     Example:
+        >>> import torch
         >>> prior = Prior(log_odds=torch.zeros(1), antennas=1, threshold=torch.ones(1))
         >>> SoftThresholdDenoiser()(torch.tensor([[4 + 0j]]), torch.ones(1), prior)
         tensor([[3.+0.j]])
@@ -30,9 +29,7 @@ class SoftThresholdDenoiser(RadialDenoiser):
 
     def threshold(self, prior: Prior) -> Tensor:
         """θ/τ of each device, learned factors included."""
-        threshold = prior.threshold
-        if threshold is None:
-            threshold = minimax_threshold(torch.sigmoid(prior.log_odds), prior.antennas)
+        threshold = prior.minimax_threshold()
         if self.thresholds is None:
             return threshold
         active, inactive, unknown = self.thresholds.exp().unbind()

@@ -8,12 +8,11 @@ from typing import Literal
 import torch
 from matplotlib.figure import Figure
 
-from ..activity import MarkovActivity, log_odds
+from ..activity import Chain, MarkovActivity, log_odds
 from ..denoisers import MMSEDenoiser, Prior, RadialDenoiser, SoftThresholdDenoiser
 from ..io.atomic import check_output
 from ..io.config import from_mapping
 from ..io.presets import beside, find_preset, preset_names, read_preset
-from ..side_information import Chain
 from . import workers
 from .experiment import QUICK, Experiment
 from .monte_carlo import evaluate

@@ -8,8 +8,9 @@ from scipy.special import gammainccinv
 from torch import Tensor
 from torch.special import gammainc
 
+from ..activity import Chain
 from ..denoisers import Prior, RadialDenoiser
-from ..side_information import Chain, State
+from ..side_information import State
 from ..simulation import Scenario
 from .quadrature import energy_nodes, gain_nodes
 
@@ -37,13 +38,14 @@ class Population:
         self.orthogonal = scenario.pilots in ("zadoff_chu", "dft")
         self.load = scenario.devices / scenario.pilot_length - self.orthogonal
         self.truth = torch.cat([1 - self.chain.rate, self.chain.rate]).view(2, 1, 1) * self.share.view(-1, 1)
-        self.state, self.weight = self.chain.uninformed((1,)), self.truth
+        self.state, self.weight = State.uninformed(self.chain, (1,)), self.truth
 
     def prior(self, thresholds: bool) -> Prior:
-        prior = self.chain.prior(
-            State(self.state.belief[:, None], self.state.confidence), self.antennas, thresholds
+        state = State(self.state.belief[:, None], self.state.confidence)
+        threshold = state.threshold(self.chain, self.antennas) if thresholds else None
+        return replace(
+            state.prior(self.chain), antennas=self.antennas, path_gain=self.gain, threshold=threshold
         )
-        return replace(prior, path_gain=self.gain)
 
     def energies(self, variance: Tensor) -> Tensor:
         """‖u‖² at the nodes, (..., 2, K, 1, Q), for τ² of shape (..., 1, 1, 1, 1)."""
@@ -97,7 +99,7 @@ class Population:
     def observe_decisions(self, variance: Tensor, false_alarm: float) -> None:
         missed = self.missed(variance, false_alarm)
         unseen = torch.stack([torch.full_like(missed, 1 - false_alarm), missed]).unsqueeze(-1)
-        state = self.chain.after_decisions(torch.arange(2), missed.new_full((), false_alarm))
+        state = State.after_decisions(self.chain, torch.arange(2), missed.new_full((), false_alarm))
         self._advance(state, self.truth * torch.cat([unseen, 1 - unseen], dim=-1))
 
     def observe_posterior(self, odds: Tensor) -> None:

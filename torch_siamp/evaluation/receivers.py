@@ -1,5 +1,6 @@
 """A receiver described by plain values, as configs and `siamp detect` name it."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
@@ -9,8 +10,9 @@ from torch import nn
 
 from .._checks import check_choice
 from ..activity import MarkovActivity
-from ..denoisers import Denoiser, MMSEDenoiser, SoftThresholdDenoiser, minimax_threshold
+from ..denoisers import SoftThresholdDenoiser, minimax_threshold
 from ..io.models import load_model
+from ..io.parts import TABLES, instance, named_part
 from ..learning import learn_statistics
 from ..network import SIAMP
 from ..result import Result
@@ -22,27 +24,22 @@ __all__ = ["Receiver"]
 Runner = Callable[[Draw, bool], Result]
 """Runs one batch, with or without per-layer results."""
 
-_NETWORK_KEYS = (
-    *(
-        "side_information",
-        "damping",
-        "onsager",
-        "iteration",
-        "normalize_pilots",
-        "tolerance",
-        "rescue",
-        "window",
-    ),
-    *("detector", "false_alarm", "threshold"),
-)
+_NETWORK_KEYS = set(inspect.signature(SIAMP).parameters)
+
+Named = str | dict[str, Any] | None
+"""A built-in's name, `module.Class`, or a mapping with `class_path` and `init_args`."""
 
 
 @dataclass(frozen=True)
 class Receiver:
     """One receiver of an experiment. Fields not described here are `SIAMP`'s; None takes its default.
 
+    `denoiser`, `iteration`, `side_information` and `detector` each take a built-in's name, your own as
+    "module.Class", or a mapping with `class_path` and `init_args`. Beside a `model`, they name the classes
+    that it was built with.
+
     Args:
-        denoiser: "mmse" (the default) or "soft".
+        denoiser: by default "mmse".
         layers: by default the authors' depth, 60 for "mmse" and 50 for "soft".
         model: a saved model's file, or a shipped model's name, in place of the two above.
         learn: learn λ and α from the signal, "shared" or "per_device", instead of taking the scenario's.
@@ -51,31 +48,33 @@ class Receiver:
         oracle: the LMMSE estimator that knows the support. It takes no other field.
     """
 
-    denoiser: Literal["mmse", "soft"] | None = None
+    denoiser: Named = None
     layers: int | None = None
     model: str | None = None
-    side_information: str | None = None
+    side_information: Named = None
     damping: float | Literal["adaptive"] | None = None
     onsager: str | None = None
-    iteration: str | None = None
+    iteration: Named = None
     normalize_pilots: bool | None = None
     tolerance: float | None = None
     rescue: int | None = None
     window: int | None = None
-    detector: str | None = None
+    detector: Named = None
     false_alarm: float | None = None
     threshold: float | None = None
     learn: Literal["shared", "per_device"] | None = None
     learn_gain: bool = False
     search_thresholds: bool = False
     oracle: bool = False
+    field: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice("denoiser", self.denoiser or "mmse", ("mmse", "soft"))
+        if isinstance(self.denoiser, str) and not {".", ":"} & set(self.denoiser):
+            check_choice("denoiser", self.denoiser, TABLES["denoiser"])
         check_choice("learn", self.learn or "shared", ("shared", "per_device"))
         if self.oracle and len(self.given()) > 1:
             raise ValueError(f"oracle takes no other setting, got {sorted(self.given())}")
-        if self.model is not None and (self.denoiser is not None or self.layers is not None):
+        if self.model is not None and (self.denoiser in [*TABLES["denoiser"]] or self.layers is not None):
             raise ValueError("a model brings its own denoiser and layers; leave those out")
         if self.search_thresholds and (self.denoiser, self.side_information) != ("soft", "perfect"):
             raise ValueError('search_thresholds needs denoiser "soft" and side_information "perfect"')
@@ -92,13 +91,15 @@ class Receiver:
     def build(self, pilots: Any, activity: MarkovActivity | None = None) -> SIAMP:
         """The network. Without `activity`, a model keeps its own chain and the others take the paper's."""
         options = {name: value for name, value in self.given().items() if name in _NETWORK_KEYS}
+        options |= {role: named_part(role, options[role]) for role in TABLES if role in options}
         if self.model is not None:
-            if activity is not None:
-                options["activity"] = activity
-            return load_model(self.model, pilots, **options)
-        denoiser: Denoiser = SoftThresholdDenoiser() if self.denoiser == "soft" else MMSEDenoiser()
+            return load_model(
+                self.model, pilots, **options | ({} if activity is None else {"activity": activity})
+            )
+        options = {"denoiser": "mmse"} | options
+        options |= {role: instance(role, options[role]) for role in TABLES if role in options}
         layers = (50 if self.denoiser == "soft" else 60) if self.layers is None else self.layers
-        return SIAMP(pilots, denoiser, activity or MarkovActivity(), layers, **options)
+        return SIAMP(pilots, activity=activity or MarkovActivity(), num_layers=layers, **options)
 
 
 def prepare(receiver: Receiver | Callable[[Scenario, Any], SIAMP], scenario: Scenario, pilots: Any) -> Runner:
@@ -135,7 +136,7 @@ def prepare(receiver: Receiver | Callable[[Scenario, Any], SIAMP], scenario: Sce
 
 def _network_runner(net: SIAMP) -> Runner:
     def run(draw: Draw, by_layer: bool) -> Result:
-        truth = draw.active if net.side_information == "perfect" else None
+        truth = draw.active if net.needs_truth else None
         return net(draw.received, draw.path_gain, true_active=truth, return_layers=by_layer)
 
     return run

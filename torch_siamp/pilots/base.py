@@ -1,85 +1,181 @@
 """The pilot matrix S as a linear operator."""
 
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from .._inputs import refuse_half
-from .._planes import to_complex, to_planes
+from .._checks import check_choice, check_count
+from .._inputs import as_field, can_read, complex_dtype, refuse_half
+from ..planes import from_planes, to_planes
+from .diagnosis import Diagnosis, diagnose_products
 
 
 class Products(Protocol):
-    """The two products of a layer, on planes (2, B, M, ·)."""
+    """The two products of a layer, with A = S·diag(1/`norms`), on `planes`."""
 
     def project(self, channels: Tensor) -> Tensor:
-        """S·X."""
+        """A·X."""
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
-        """X + Sᴴ·R."""
+        """X + Aᴴ·R."""
 
 
 class RealModule(nn.Module):
-    """A module that keeps complex values as real tensors, so that no conversion drops half of them."""
+    """A module whose tensors stay real or complex under every conversion, so that none loses half."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         dtype = fn(torch.empty(0, dtype=torch.float32, device=next(self.buffers()).device)).dtype
         refuse_half(type(self).__name__, dtype)
 
-        def keep_real(tensor: Tensor) -> Tensor:
+        def keep_field(tensor: Tensor) -> Tensor:
+            if tensor.is_complex():
+                return torch.view_as_complex(keep_field(torch.view_as_real(tensor.resolve_conj())))
             converted = fn(tensor)
             return converted.real.contiguous() if converted.is_complex() else converted
 
-        return super()._apply(keep_real, recurse)
+        return super()._apply(keep_field, recurse)
 
 
 class Pilots(RealModule):
-    """S, of shape (L, N). Call it for S·X, and `adjoint` for Sᴴ·R.
+    """S, of shape (L, N). Subclass it and write `forward` and `adjoint`, or only `matrix`.
 
-    It is held as S = A·diag(`norms`). The network iterates with A, and divides its results by `norms`.
+    Args:
+        length: L.
+        norms: N, if the columns have about unit norm; or else their norms, (N,). The layers iterate with
+            A = S·diag(1/norms), and results are divided by the norms.
+        field: "complex" or "real".
+
+    Attributes:
+        shape: (L, N).
+        batch_shape: the leading axes, where there is one matrix for each sample. They stand for the first
+            axes of a signal, so pilots (B, L, N) go with blocks (B, L, M) and with sequences (B, J, L, M).
+
+    Example:
+        >>> class Repeated(Pilots):  # S = [I I]
+        ...     def forward(self, channels):
+        ...         return channels.unflatten(-2, (2, -1)).sum(-3)
+        ...     def adjoint(self, residual):
+        ...         return torch.cat([residual, residual], dim=-2)
+        >>> Repeated(2, 4).matrix().real
+        tensor([[1., 0., 1., 0.],
+                [0., 1., 0., 1.]])
     """
 
     norms: Tensor
 
-    def __init__(self, length: int, norms: Tensor) -> None:
+    def __init__(self, length: int, norms: Tensor | int, field: str = "complex") -> None:
         super().__init__()
-        self.shape = (length, norms.shape[0])
+        check_count("length", length)
+        check_choice("field", field, ("complex", "real"))
+        if not isinstance(norms, Tensor):
+            check_count("norms, or the number of devices,", norms)
+            norms = torch.ones(norms)
+        self.shape, self.batch_shape = (int(length), norms.shape[-1]), tuple(norms.shape[:-1])
+        self.field = field
         self.register_buffer("norms", norms)
+        self.was_learned = False  # A loaded model's own pilots stay with it, though they are frozen.
+        self._diagnosis: Diagnosis | None = None
 
     @property
     def dtype(self) -> torch.dtype:
-        return torch.complex128 if self.norms.dtype == torch.float64 else torch.complex64
+        return self.norms.dtype if self.field == "real" else complex_dtype(self.norms.dtype)
 
     @property
     def device(self) -> torch.device:
         return self.norms.device
 
+    @property
+    def requires_grad(self) -> bool:
+        return any(tensor.requires_grad for tensor in chain(self.parameters(), self.buffers()))
+
     def forward(self, channels: Tensor) -> Tensor:
-        """(..., N, M) to (..., L, M)."""
-        planes = self._fold("channels", channels, self.shape[1]) * self.norms
-        projected = self._products(planes.shape[1] * planes.shape[2], reused=False).project(planes)
-        return to_complex(projected).reshape(*channels.shape[:-2], self.shape[0], -1)
+        """S·X: (..., N, M) to (..., L, M)."""
+        self._require("matrix")
+        return self.matrix() @ channels
 
     def adjoint(self, residual: Tensor) -> Tensor:
-        """(..., L, M) to (..., N, M)."""
-        planes = self._fold("residual", residual, self.shape[0])
-        zeros = planes.new_zeros(*planes.shape[:-1], self.shape[1])
-        matched = self._products(planes.shape[1] * planes.shape[2], reused=False).match(planes, zeros)
-        return to_complex(matched * self.norms).reshape(*residual.shape[:-2], self.shape[1], -1)
+        """Sᴴ·R: (..., L, M) to (..., N, M)."""
+        self._require("matrix")
+        return self.matrix().mH @ residual
 
     def matrix(self) -> Tensor:
-        """S as a complex (L, N) tensor."""
-        raise NotImplementedError
+        """S as a tensor."""
+        self._require("adjoint")
+        return self.adjoint(torch.eye(self.shape[0], dtype=self.dtype, device=self.device)).mH.resolve_conj()
 
-    def _products(self, rows: int, *, reused: bool = True, correction: Tensor | None = None) -> Products:
-        """Products with A, set up for `rows` = B·M. `correction` (2, L, N) is added to the matched filter."""
-        raise NotImplementedError
+    def products(self, rows: int, correction: Tensor | None = None) -> tuple[Products, Tensor]:
+        """The layers' products, for `rows` columns of X in all, and the norms. Override it for speed only.
 
-    def _fold(self, name: str, matrices: Tensor, rows: int) -> Tensor:
-        if matrices.ndim < 2 or matrices.shape[-2] != rows:
-            raise ValueError(f"{name} must have shape (..., {rows}, M), got {tuple(matrices.shape)}")
-        return to_planes(matrices.to(self.dtype).reshape(-1, *matrices.shape[-2:]))
+        Args:
+            rows: the blocks of a batch times M.
+            correction: planes (2, L, N) that are added to A in the matched filter.
+        """
+        norms = self.norms.unsqueeze(-1)
+        return CallProducts(lambda x: self(x / norms), lambda r: self.adjoint(r) / norms), self.norms
+
+    def diagnosis(self) -> Diagnosis | None:
+        """What the pilots were like when first asked; None if their values could not yet be read."""
+        if self._diagnosis is None and can_read(self.norms):
+            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+                self._diagnosis = self.diagnose()
+        return self._diagnosis
+
+    def diagnose(self) -> Diagnosis:
+        """Work `diagnosis` out, from a few products. Override it where the answer is known."""
+        norms, column = self.norms.unsqueeze(-1), self.norms.new_zeros(self.shape[0], 1, dtype=self.dtype)
+        return diagnose_products(lambda x: self(x / norms), lambda r: self.adjoint(r) / norms, column)
+
+    def _require(self, method: str) -> None:
+        if getattr(type(self), method) is getattr(Pilots, method):
+            raise NotImplementedError(f"{type(self).__name__} must implement forward and adjoint, or matrix")
 
     def extra_repr(self) -> str:
         return f"length={self.shape[0]}, devices={self.shape[1]}"
+
+
+class CallProducts:
+    """`Products` from two functions on matrices."""
+
+    def __init__(self, project: Callable[[Tensor], Tensor], match: Callable[[Tensor], Tensor]) -> None:
+        self._project, self._match = project, match
+
+    def project(self, channels: Tensor) -> Tensor:
+        return to_planes(self._project(from_planes(channels)))
+
+    def match(self, residual: Tensor, channels: Tensor) -> Tensor:
+        return channels + to_planes(self._match(from_planes(residual)))
+
+
+class PlanarPilots(Pilots):
+    """Pilots that write `products`, from which `forward` and `adjoint` follow."""
+
+    def forward(self, channels: Tensor) -> Tensor:
+        planes, products, norms = self._prepare("channels", channels, self.shape[1])
+        return from_planes(products.project(planes * norms))
+
+    def adjoint(self, residual: Tensor) -> Tensor:
+        planes, products, norms = self._prepare("residual", residual, self.shape[0])
+        return from_planes(
+            products.match(planes, planes.new_zeros(*planes.shape[:-1], self.shape[1])) * norms
+        )
+
+    def _prepare(self, name: str, matrices: Tensor, size: int) -> tuple[Tensor, Products, Tensor]:
+        if matrices.ndim < 2 or matrices.shape[-2] != size:
+            raise ValueError(f"{name} must have shape (..., {size}, M), got {tuple(matrices.shape)}")
+        if matrices.is_complex() and self.field == "real":
+            matrices = as_field(name, matrices, self.field)
+        products, norms = self.products(0)  # No set-up pays for one product.
+        return to_planes(matrices.to(self.dtype)), products, align(norms, 1, tuple(matrices.shape[:-2]))
+
+
+def align(values: Tensor, axes: int, shape: tuple[int, ...]) -> Tensor:
+    """`values`, with one for each sample before its last `axes`, made to broadcast to blocks of `shape`."""
+    batch = tuple(values.shape[: values.ndim - axes])
+    if len(batch) > len(shape) or any(a not in (1, b) for a, b in zip(batch, shape, strict=False)):
+        raise ValueError(f"there are pilots for samples of shape {batch}, but the signal starts with {shape}")
+    if not batch:
+        return values
+    return values.reshape(*batch, *[1] * (len(shape) - len(batch)), *values.shape[len(batch) :])

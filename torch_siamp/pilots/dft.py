@@ -8,10 +8,11 @@ from torch import Tensor
 
 from .._checks import check_count
 from .._inputs import as_tensor, can_read, refuse_half
-from .base import Pilots, Products
+from .base import PlanarPilots, Products
+from .diagnosis import Diagnosis
 
 
-class DFTPilots(Pilots):
+class DFTPilots(PlanarPilots):
     """S[l, n] = exp(−2πi·rows[l]·n/N)/√L. The matrix is never formed: a product costs O(N log N).
 
     Args:
@@ -39,8 +40,11 @@ class DFTPilots(Pilots):
         turns = (self.rows[:, None] * torch.arange(devices, device=self.device) % devices).double() / devices
         return (torch.exp(-2j * math.pi * turns) / math.sqrt(length)).to(self.dtype)
 
-    def _products(self, rows: int, *, reused: bool = True, correction: Tensor | None = None) -> Products:
-        return _FFTProducts(self.rows)
+    def products(self, rows: int, correction: Tensor | None = None) -> tuple[Products, Tensor]:
+        return _FFTProducts(self.rows), self.norms
+
+    def diagnose(self) -> Diagnosis:
+        return Diagnosis(orthogonal=True)
 
 
 class _FFTProducts:
@@ -54,5 +58,5 @@ class _FFTProducts:
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
         kept = torch.complex(*(residual * self.scale).unbind())
-        spectrum = kept.new_zeros(channels.shape[1:]).index_copy_(-1, self.rows, kept)
+        spectrum = kept.new_zeros(channels.shape[1:]).index_copy(-1, self.rows, kept)
         return channels + torch.view_as_real(torch.fft.ifft(spectrum, norm="forward")).movedim(-1, 0)

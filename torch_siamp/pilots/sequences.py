@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_count
 from .._random import Seed, make_generator, resolve_seed
-from ._coupling import SMALLEST, Coupling
+from .coupling import SMALLEST, Coupling
 from .dft import DFTPilots
 
 Device = torch.device | str | None

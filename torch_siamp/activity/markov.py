@@ -1,15 +1,13 @@
-"""The two-state Markov chain that says which devices are active."""
+"""The chain as a module: its probabilities, its draws and its fit to a trace."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._checks import check_count
-from ._inputs import as_activity, as_tensor
-from ._transitions import TransitionCounts, estimate_chain
-
-__all__ = ["MarkovActivity"]
+from .._checks import check_count
+from .._inputs import as_activity, as_tensor
+from .transitions import TransitionCounts, estimate_chain
 
 # Priors stay this far from 0 and 1, so that enough evidence can always overrule them.
 PROBABILITY_MARGIN = 1e-6

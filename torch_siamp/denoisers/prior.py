@@ -1,0 +1,111 @@
+"""What is known of each device before a block is looked at."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._inputs import complex_dtype
+from .._records import map_tensors
+from .minimax import solve_threshold
+
+# Relative to a block's peak. Squares of it stay finite in single precision.
+_MOST_POWER = 1e15
+
+
+@dataclass(frozen=True)
+class Prior:
+    """What is known of each device before this block is looked at. Tensors broadcast to (..., N).
+
+    Attributes:
+        log_odds: log(p / (1 − p)), with p the prior probability of activity. Side information enters here.
+        antennas: M. Layers fill it in if it is left out.
+        path_gain: γ, in the units of the pseudo-data's energy. None if the caller gave none.
+        history: P(active in the neighbouring block) − λ: positive for a device that was active, negative
+            for one that was not, and 0 (or None) without side information.
+        threshold: the minimax θ/τ at p. The network supplies it to denoisers without a likelihood.
+        mean: what an active device's channel is expected to be, (..., N, M). None is zero.
+        variance: of each entry of its channel about `mean`. None is `path_gain`.
+        field: "complex" or "real". Layers fill it in.
+        unit: what turns a denoiser's rescaled channels into the caller's. Layers fill it in.
+        memory: what `Denoiser.remember` returned after the last block.
+        fitted: what the denoiser fitted to this block in the last layer. Tensors in these two may have
+            further axes in front, and 1 in place of N.
+    """
+
+    log_odds: Tensor
+    antennas: int = 0
+    path_gain: Tensor | None = None
+    history: Tensor | None = None
+    threshold: Tensor | None = None
+    mean: Tensor | None = None
+    variance: Tensor | None = None
+    field: str = "complex"
+    unit: Tensor | None = None
+    memory: Any = None
+    fitted: Any = None
+
+    rescaled: ClassVar[Any] = None  # see `BlockPrior`
+
+    @property
+    def order(self) -> float:
+        """The shape of the gamma law that a silent device's energy follows: M, or M/2 for real signals."""
+        return self.antennas / 2 if self.field == "real" else self.antennas
+
+    def values(self) -> dict[str, Any]:
+        """The fields, by name."""
+        return {name: getattr(self, name) for name in _FIELDS}
+
+    def minimax_threshold(self) -> Tensor:
+        """`threshold`, or else Theorem 2's at `log_odds`."""
+        if self.threshold is not None:
+            return self.threshold
+        return solve_threshold(torch.sigmoid(self.log_odds), self.antennas, self.field)
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Prior":
+        """Apply `function`, which may change the axes of (..., N), to every tensor."""
+
+        def apply(tensor: Tensor) -> Tensor:
+            return function(torch.atleast_1d(tensor))
+
+        mean = None if self.mean is None else apply(self.mean.movedim(-1, 0)).movedim(0, -1)
+        return replace(map_tensors(apply, replace(self, mean=None)), mean=mean)
+
+
+_FIELDS = tuple(field.name for field in fields(Prior))
+
+
+class BlockPrior(Prior):
+    """A prior in the caller's units that keeps itself in a block's too, so that no layer converts it again.
+
+    `dataclasses.replace` drops the copy, which therefore never goes stale.
+    """
+
+    @classmethod
+    def of(cls, prior: Prior, unit: Tensor, antennas: int, field: str) -> "BlockPrior":
+        if prior.antennas not in (0, antennas):
+            raise ValueError(f"the prior is for {prior.antennas} antennas, but the signal has {antennas}")
+
+        def power(values: Tensor | None) -> Tensor | None:
+            if values is None:
+                return None
+            if not unit.requires_grad:
+                return (values / unit / unit).clamp(max=_MOST_POWER).to(unit.dtype)
+            fixed = unit.detach()  # The quotient's own derivative, γ/unit³, would overflow.
+            return (values / fixed / fixed).clamp(max=_MOST_POWER).to(unit.dtype) / (unit / fixed).square()
+
+        def plain(values: Tensor | None) -> Any:
+            return None if values is None else values.to(unit)
+
+        given = prior.values()
+        given |= {"antennas": antennas, "field": field, "unit": unit}
+        given |= {name: plain(given[name]) for name in ("log_odds", "history", "threshold")}
+        both = cls(**given)
+        given |= {"path_gain": power(prior.path_gain), "variance": power(prior.variance)}
+        if prior.mean is not None:
+            dtype = complex_dtype(unit.dtype) if field == "complex" else unit.dtype
+            given["mean"] = (prior.mean / unit.unsqueeze(-1)).to(dtype)
+        both.rescaled = Prior(**given)  # type: ignore[misc]
+        return both

@@ -1,0 +1,9 @@
+"""Detectors: who is active?"""
+
+from .base import Detector
+from .energy import EnergyDetector
+from .posterior import PosteriorDetector
+
+__all__ = ["Detector", "EnergyDetector", "PosteriorDetector"]
+
+BY_NAME: dict[str, type[Detector]] = {"energy": EnergyDetector, "posterior": PosteriorDetector}

@@ -1,0 +1,45 @@
+"""The base class of detectors."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import check_probability
+from ..part import Part
+from ..result import Result
+
+
+class Detector(Part):
+    """Decides who is active. Subclass it, write `forward`, and pass an instance as `SIAMP(detector=...)`.
+
+    Args:
+        false_alarm: the P_FA that it is meant to have. Side information without a likelihood trusts its
+            decisions accordingly.
+        threshold: a level, for detectors that take one.
+
+    Attributes:
+        needs_likelihood: it reads `score` as log-odds, so a denoiser without a likelihood is refused.
+
+    Example:
+        >>> class Strongest(Detector):
+        ...     def forward(self, result):
+        ...         return result.score >= result.score.topk(20).values[..., -1:]
+    """
+
+    needs_likelihood: bool = False
+
+    def __init__(self, false_alarm: float = 0.01, threshold: float | None = None) -> None:
+        super().__init__()
+        check_probability("false_alarm", false_alarm)
+        if threshold is not None and not math.isfinite(threshold):
+            raise ValueError(f"threshold must be a finite number, got {threshold!r}")
+        self.false_alarm, self.threshold = false_alarm, threshold
+
+    def forward(self, result: Result) -> Tensor:
+        """Boolean decisions shaped like `result.score`. In a network, `result` is a `BlockResult`."""
+        raise NotImplementedError(f"{type(self).__name__} must implement forward")
+
+    def false_alarm_rate(self, result: Result, noise_variance: Tensor) -> Tensor:
+        """ς of Theorem 1, for a typical device's τ² (..., 1) in the units of the pseudo-data."""
+        return torch.full_like(noise_variance, self.false_alarm)

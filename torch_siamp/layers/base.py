@@ -1,0 +1,108 @@
+"""The base class of layers."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+from torch import Tensor
+
+from ..denoisers.base import Denoiser, Linearized
+from ..denoisers.hooks import HookedPrior, has_hooks
+from ..denoisers.prior import Prior
+from ..part import Part
+from ..pilots.diagnosis import Diagnosis
+from ..planes import from_planes, to_planes
+from .iterate import Iterate
+
+
+class Layer(Part):
+    """One iteration. Subclass it, write `forward`, and pass the class as `SIAMP(iteration=...)`.
+
+    Args:
+        denoiser: η.
+
+    Attributes:
+        idle_at_first: `learnable` names that the first layer of a stack has no use for.
+
+    Example:
+        >>> class PlainAMP(Layer):
+        ...     def forward(self, iterate, prior):
+        ...         channels, slope = self.denoise(iterate, prior)
+        ...         length, devices = iterate.pilots.shape
+        ...         onsager = devices / length * slope * iterate.residual
+        ...         residual = iterate.received - iterate.pilots(channels) + onsager
+        ...         return iterate.advance(channels, residual, slope)
+    """
+
+    idle_at_first: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, denoiser: Denoiser) -> None:
+        super().__init__()
+        if not isinstance(denoiser, Denoiser):
+            raise ValueError(
+                f"denoiser must be a Denoiser instance, such as MMSEDenoiser(), got {denoiser!r}"
+            )
+        self.denoiser = denoiser
+
+    def forward(self, iterate: Iterate, prior: Prior) -> Iterate:
+        raise NotImplementedError(f"{type(self).__name__} must implement forward")
+
+    def denoise(self, iterate: Iterate, prior: Prior) -> tuple[Tensor, Tensor]:
+        """η(U), (..., N, M) in the caller's units, and ⟨η′⟩, (..., 1, 1)."""
+        eta = self.linearize(iterate, prior)
+        return from_planes(eta.estimate * iterate.block.unit), eta.slopes.mean(-1)[..., None, None]
+
+    def linearize(
+        self, iterate: Iterate, prior: Prior, noise: Tensor | None = None, matrix: bool = False
+    ) -> Linearized:
+        """The denoiser and its derivative on `iterate.planes`, told of `noise` if that is given."""
+        prior, planes = iterate.block.prepare(prior), iterate.planes.pseudo_data
+        noise = iterate.planes.device_noise() if noise is None else noise
+        rescaled = denoiser_prior(self.denoiser, iterate, prior)
+        if not has_hooks(self.denoiser):
+            return self.denoiser.linearize(planes, noise, rescaled, matrix)
+
+        # Only what a hook changes is converted back, so that one which only looks changes no bit.
+        unit, found = iterate.block.unit, []
+        seen = from_planes(planes * unit), noise * unit * unit
+
+        def run(pseudo_data: Tensor, variance: Tensor) -> Tensor:
+            told = noise if variance is seen[1] else variance / unit / unit
+            found.append(
+                self.denoiser.linearize(
+                    planes + to_planes(pseudo_data - seen[0]) / unit, told, rescaled, matrix
+                )
+            )
+            return from_planes(found[0].estimate * unit)
+
+        hooked = HookedPrior(**prior.values())
+        hooked.run = run  # type: ignore[misc]
+        output = self.denoiser(seen[0].clone(), seen[1], hooked)
+        eta = found[0] if found else self.denoiser.linearize(planes, noise, rescaled, matrix)
+        return eta._replace(estimate=eta.estimate + (to_planes(output) - eta.estimate * unit) / unit)
+
+    def begin(self, iterate: Iterate) -> Iterate:
+        """The starting point, if it is not `Iterate.start`'s. It must leave any later iterate as it is."""
+        return iterate
+
+    def check(self, pilots: Diagnosis) -> None:
+        """Refuse, or warn of, pilots that this iteration cannot handle."""
+
+    @classmethod
+    def suits(cls, pilots: Diagnosis) -> bool:
+        """Whether `iteration="auto"` should take this layer over plain AMP."""
+        return False
+
+
+def denoiser_prior(denoiser: Denoiser, iterate: Iterate, prior: Prior) -> Prior:
+    """`prior` as the denoiser gets it: rescaled, and with what it fitted in the last layer."""
+    rescaled = iterate.block.prepare(prior).rescaled
+    if not denoiser.uses_mean and not (prior.mean is None and prior.variance is None):
+        raise ValueError(
+            f"the prior has a channel mean or variance, which {type(denoiser).__name__} would ignore; "
+            "use a denoiser that sets `uses_mean`"
+        )
+    return rescaled if iterate.planes.fitted is None else replace(rescaled, fitted=iterate.planes.fitted)
+
+
+def scaled(value: Tensor, log_scale: Tensor | None) -> Tensor:
+    return value if log_scale is None else value * log_scale.exp()

@@ -1,0 +1,64 @@
+"""How much of the last iterate a layer keeps."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from .._inputs import is_transformed
+from ..planes import inner
+from .iterate import Planes
+
+# Adaptive damping: its range, and how far one layer may move it.
+_LEAST, _MOST, _RATE = 0.03, 0.8, 0.2
+
+
+@dataclass(frozen=True)
+class Damping:
+    """The authors' `fixed` damping of X, or else one of X and R that each block adapts.
+
+    `offset` is learned. It is added to artanh(d), so d stays in (−1, 1), where d < 0 over-relaxes.
+    """
+
+    fixed: float | None
+
+    @classmethod
+    def of(cls, damping: float | str) -> "Damping":
+        if damping != "adaptive" and not (isinstance(damping, Real) and 0 <= float(damping) < 1):
+            raise ValueError(f'damping must be "adaptive" or a number d with 0 ≤ d < 1, got {damping!r}')
+        return cls(None if damping == "adaptive" else float(damping))
+
+    def before_residual(self, estimate: Tensor, last: Planes, offset: Tensor | None) -> Tensor:
+        if self.fixed is None or last.move is None:
+            return estimate
+        return _damped(estimate, last.message, _shifted(estimate.new_full((), self.fixed), offset))
+
+    def after_residual(self, now: Planes, last: Planes, offset: Tensor | None) -> Planes:
+        if self.fixed is not None:
+            return now
+        if last.damping is None or last.move is None:
+            return now._replace(damping=torch.full_like(now.noise_variance, _LEAST))
+        assert now.move is not None and now.move_size is not None and last.move_size is not None
+        # A residual that turns back on itself is oscillating: damp it more. Otherwise, damp less.
+        cosine = inner(now.move, last.move) / (now.move_size * last.move_size)
+        damping = torch.sub(last.damping, cosine, alpha=_RATE).clamp(_LEAST, _MOST)
+        weight = _shifted(damping, offset)
+        message, residual = (
+            _damped(now.message, last.message, weight),
+            _damped(now.residual, last.residual, weight),
+        )
+        return now._replace(message=message, residual=residual, damping=damping)
+
+
+def _shifted(damping: Tensor, offset: Tensor | None) -> Tensor:
+    if offset is None:
+        return damping
+    shift = offset.tanh()
+    return (damping + shift) / (1 + damping * shift)
+
+
+def _damped(new: Tensor, old: Tensor, weight: Tensor) -> Tensor:
+    """(1 − weight)·new + weight·old. It overwrites `new` unless autograd needs it, which spares the cache."""
+    kept = new.requires_grad or weight.requires_grad or is_transformed()
+    return new.lerp(old, weight) if kept else new.lerp_(old, weight)

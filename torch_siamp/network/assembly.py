@@ -1,0 +1,104 @@
+"""From the strings and modules that `SIAMP` takes to its parts."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torch import nn
+
+from .. import detection, layers, side_information
+from .._checks import check_choice
+from ..denoisers import Denoiser
+from ..detection import Detector
+from ..layers import Layer
+from ..pilots import Pilots
+from ..side_information import SideInformation
+
+
+def choose_iteration(pilots: Pilots, iteration: Any, plain: bool) -> Any:
+    """A name, or the caller's class. With `plain`, "auto" is the paper's iteration."""
+    if isinstance(iteration, nn.Module) or not (isinstance(iteration, str) or callable(iteration)):
+        raise ValueError(
+            "iteration must be a name, or a class that is called with the denoiser, such as MyLayer or "
+            f"functools.partial(MyLayer, width=8); got {type(iteration).__name__}"
+        )
+    if isinstance(iteration, str):
+        check_choice("iteration", iteration, ("auto", *layers.BY_NAME))
+    if iteration != "auto":
+        return iteration
+    diagnosis = None if plain else pilots.diagnosis()
+    return next((name for name, kind in layers.BY_NAME.items() if diagnosis and kind.suits(diagnosis)), "amp")
+
+
+def build_layers(iteration: Any, denoiser: Denoiser, count: int, tied: bool, **options: Any) -> nn.ModuleList:
+    """`count` layers, each with its own frozen copy of `denoiser`; if `tied`, one layer `count` times."""
+    kind: Callable[..., Any] = layers.BY_NAME[iteration] if isinstance(iteration, str) else iteration
+    try:
+        inspect.signature(kind).bind(denoiser, **options)
+    except TypeError as error:
+        raise ValueError(
+            f"iteration {iteration!r} is called with the denoiser and {options}: {error}"
+        ) from None
+
+    def build() -> nn.Module:
+        layer = kind(copy.deepcopy(denoiser).requires_grad_(False), **options)
+        if not isinstance(layer, nn.Module) or not any(isinstance(m, Denoiser) for m in layer.modules()):
+            raise ValueError(
+                f"iteration {iteration!r} must make a module that holds the denoiser; subclass Layer"
+            )
+        return layer
+
+    return nn.ModuleList([build()] * count if tied else [build() for _ in range(count)])
+
+
+def denoiser_of(layer: nn.Module) -> Denoiser:
+    return (
+        layer.denoiser
+        if isinstance(layer, Layer)
+        else next(m for m in layer.modules() if isinstance(m, Denoiser))
+    )
+
+
+def check_pilots(layer: nn.Module, pilots: Pilots) -> None:
+    if diagnosis := pilots.diagnosis():
+        for module in layer.modules():
+            if isinstance(module, Layer):
+                module.check(diagnosis)
+
+
+def build_side_information(given: Any, denoiser: Denoiser) -> SideInformation:
+    return _build("side_information", given, side_information.BY_NAME, SideInformation, denoiser, "previous")
+
+
+def build_detector(given: Any, denoiser: Denoiser, false_alarm: float, threshold: float | None) -> Detector:
+    if not isinstance(given, str) and (false_alarm, threshold) != (0.01, None):
+        raise ValueError(
+            "false_alarm and threshold go with a detector's name; give them to your own detector"
+        )
+    options = {"false_alarm": false_alarm} | ({} if threshold is None else {"threshold": threshold})
+    return _build("detector", given, detection.BY_NAME, Detector, denoiser, "energy", **options)
+
+
+def _build(
+    argument: str,
+    given: Any,
+    table: dict[str, Any],
+    base: type,
+    denoiser: Denoiser,
+    other: str,
+    **options: Any,
+) -> Any:
+    part = given
+    if isinstance(given, str):
+        check_choice(argument, given, table)
+        part = table[given](**options).requires_grad_(False)
+    elif not isinstance(given, base):
+        raise ValueError(f"{argument} must be a name or a {base.__name__} instance, got {given!r}")
+    if part.needs_likelihood and not denoiser.has_likelihood:
+        name = f'"{given}"' if isinstance(given, str) else type(given).__name__
+        raise ValueError(
+            f"{argument}={name} needs a denoiser with a likelihood, such as MMSEDenoiser; "
+            f'{type(denoiser).__name__} has none, so use "{other}"'
+        )
+    return part

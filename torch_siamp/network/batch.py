@@ -1,0 +1,61 @@
+"""Pick blocks out of a batch, and put them back."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import can_read
+from .._records import map_tensors
+from ..denoisers import Prior
+from ..layers.iterate import Iterate, Planes
+
+
+def can_split(iterate: Iterate) -> bool:
+    """Whether blocks can leave the batch. Pilots for each sample and a user's memory have to stay whole."""
+    return can_read(iterate.block.power) and iterate.memory is None and not iterate.pilots.batch_shape
+
+
+def take(iterate: Iterate, prior: Prior, index: Tensor) -> tuple[Iterate, Prior]:
+    """The blocks at `index`, counted over all the leading axes, on one axis."""
+
+    def pick(tensor: Tensor) -> Tensor:
+        return _flat(tensor, iterate.block.power.shape[:-1]).index_select(-2, index)
+
+    block = map_tensors(pick, iterate.block)._replace(
+        products=iterate.block.products, floor=iterate.block.floor
+    )
+    return Iterate(block, map_tensors(pick, iterate.planes)), block.prepare(prior.map(pick))
+
+
+def join(whole: Iterate, parts: Sequence[tuple[Tensor, Planes]]) -> Iterate:
+    """`whole` with the values of `parts`, whose indices list each of its blocks once."""
+    order, shape = torch.cat([index for index, _ in parts]).argsort(), whole.block.power.shape[:-1]
+
+    def gather(*tensors: Tensor) -> Tensor:
+        flat = [_flat(tensor, index.shape) for tensor, (index, _) in zip(tensors, parts, strict=True)]
+        joined = torch.cat(flat, -2).index_select(-2, order)
+        return joined.reshape(*joined.shape[:-2], *shape, joined.shape[-1])
+
+    return whole.with_planes(_combine(gather, [planes for _, planes in parts]))
+
+
+def choose(where: Tensor, chosen: Iterate, otherwise: Iterate) -> Iterate:
+    """`torch.where` on every value, with one flag (..., 1) for each block."""
+    planes = _combine(
+        lambda first, second: torch.where(where, first, second), [chosen.planes, otherwise.planes]
+    )
+    return otherwise.with_planes(planes)
+
+
+def _combine(function: Any, planes: Sequence[Planes]) -> Planes:
+    """Field by field. A field that one of them does not have yet is dropped."""
+    columns: Any = zip(*planes, strict=True)
+    return Planes._make([None if any(v is None for v in c) else map_tensors(function, *c) for c in columns])
+
+
+def _flat(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    tensor = torch.atleast_1d(tensor)
+    front = tensor.shape[: max(tensor.ndim - len(shape) - 1, 0)]
+    return tensor.expand(*front, *shape, -1).reshape(*front, -1, tensor.shape[-1])

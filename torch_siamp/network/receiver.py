@@ -1,0 +1,372 @@
+"""The network's arguments and entry points."""
+
+import copy
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import check_choice, check_count, check_probability
+from .._inputs import as_activity, as_field, as_path_gain, as_received, broadcasts_to, can_read
+from ..activity import MarkovActivity
+from ..denoisers import Denoiser
+from ..detection import Detector
+from ..pilots.base import Pilots, RealModule
+from ..pilots.dense import as_pilots
+from ..result import Result, map_blocks
+from ..side_information import SideInformation
+from . import assembly, parameters
+from .sequence import Remembered, Run
+
+
+class SIAMP(RealModule):
+    """Side-information-aided AMP: finds the active devices and estimates their channels, block by block.
+
+    It only wires five parts. Each string stands for a module, and your own can take its place.
+
+    Args:
+        pilots: S, complex (L, N) or (..., L, N), or a `Pilots` operator. The network takes its precision
+            and device. It keeps a copy, unless they require a gradient.
+        denoiser: copied into every layer.
+        activity: the Markov chain. The network keeps a copy.
+        num_layers: T, iterations a block.
+        side_information: "previous" (the paper: the last block's evidence), "none", "filter" (all earlier
+            blocks), "smooth" (earlier and later blocks) or "perfect" (the last block's `true_active`);
+            or a `SideInformation`, which is used as it is, not copied or frozen.
+        damping: "adaptive" damps each block as much as its residual oscillates. A number d is the authors'
+            scheme, X ← (1 − d)·η(U) + d·X from the second layer on.
+        onsager: "scalar" (the mean Jacobian's trace over M) or "matrix". By default "scalar" with adaptive
+            damping, and "matrix", as the authors have it, with a number.
+        iteration: "amp", "oamp" for pilots with orthogonal rows, or "coupled" for coupled pilots. "auto"
+            takes what suits the pilots, unless `damping` or `onsager` asks for the paper's iteration. Or
+            a subclass of `Layer`, which is called with a copy of the denoiser for each layer.
+        normalize_pilots: iterate with unit-norm pilots. Results are in the caller's units either way.
+            An operator keeps its own setting.
+        detector: "energy" (the paper's) or "posterior"; or a `Detector`, which is used as it is.
+        false_alarm: the energy detector's design P_FA.
+        threshold: for "energy", an absolute level l of ‖pseudo_data‖ in place of `false_alarm`; for
+            "posterior", the log-odds above which a device is active (0 by default).
+        trainable: True, or names among "noise_scale", "output_scale", "onsager_scale", "damping", "step",
+            "thresholds" (soft threshold), "prior_offsets" (MMSE), "denoiser", "layer", "side_information"
+            and "detector" (their own parameters), "activity" (λ and α), "matched_filter" and "pilots"
+            (each at its own fixed energy). True is all that apply but the last three.
+        tied: all layers share one set of parameters.
+        tolerance: stop a block once its residual changes by less than this share of τ in a layer; 0.05
+            suits most uses. It reads a flag on the host after each layer.
+        rescue: rounds of 60 more layers for the blocks that did not converge, and for those only. It reads
+            their flags on the host. `Result.layers` does not include them.
+        window: the most blocks smoothed at once. Each window's last quarter only looks ahead.
+        field: "real" for real pilots, channels and noise.
+
+    Attributes:
+        checkpointing: set it to recompute each layer in the backward pass instead of storing it.
+        gradient_blocks: gradients flow within runs of this many blocks; None, the default, is no limit.
+            Smoothing has no runs: 1 stops gradients between blocks, and any other value does not.
+
+    Example:
+        >>> from torch_siamp import MMSEDenoiser, Scenario
+        >>> scenario = Scenario(devices=200, pilot_length=60, blocks=3)
+        >>> pilots = scenario.make_pilots()
+        >>> draw = scenario.sample(pilots, batch_size=4)
+        >>> net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, num_layers=30)
+        >>> net(draw.received, path_gain=draw.path_gain).channels.shape
+        torch.Size([4, 3, 200, 2])
+    """
+
+    matched_filter: Tensor | None
+    side_information: SideInformation
+    detector: Detector
+
+    def __init__(
+        self,
+        pilots: Any,
+        denoiser: Denoiser,
+        activity: MarkovActivity,
+        num_layers: int = 60,
+        *,
+        side_information: str | SideInformation = "previous",
+        damping: float | str = "adaptive",
+        onsager: str | None = None,
+        iteration: str | Callable[..., nn.Module] = "auto",
+        normalize_pilots: bool = True,
+        detector: str | Detector = "energy",
+        false_alarm: float = 0.01,
+        threshold: float | None = None,
+        trainable: bool | str | Iterable[str] = False,
+        tied: bool = False,
+        tolerance: float | None = None,
+        rescue: int = 0,
+        window: int = 64,
+        field: str = "complex",
+    ) -> None:
+        super().__init__()
+        _check_settings(denoiser, activity, num_layers, tolerance, rescue, window, field)
+        trainable = (
+            trainable
+            if isinstance(trainable, bool)
+            else [trainable]
+            if isinstance(trainable, str)
+            else list(trainable)
+        )
+        self.pilots = as_pilots(pilots, normalize_pilots, field)
+        if self.pilots is pilots and not self.pilots.requires_grad:
+            self.pilots = copy.deepcopy(pilots)
+        learns_pilots = self.pilots.requires_grad or (isinstance(trainable, list) and "pilots" in trainable)
+        plain = damping != "adaptive" or onsager not in (None, "scalar") or learns_pilots
+        iteration = assembly.choose_iteration(self.pilots, iteration, plain)
+        options: dict[str, Any] = {} if damping == "adaptive" else {"damping": damping}
+        if onsager is not None and (options or onsager != "scalar"):
+            options["onsager"] = onsager
+        self.layers = assembly.build_layers(iteration, denoiser, num_layers, tied, **options)
+        assembly.check_pilots(self.layers[-1], self.pilots)
+        with torch.no_grad():
+            self.activity = MarkovActivity(activity.rate, activity.persistence).to(self.pilots.device)
+        self.register_parameter("matched_filter", None)
+        self._built_with: dict[str, Any] = {
+            "num_layers": int(num_layers),
+            "damping": damping if isinstance(damping, str) else float(damping),
+            "onsager": getattr(self.layers[-1], "onsager", onsager or "scalar"),
+            "iteration": iteration,
+            "normalize_pilots": normalize_pilots,
+            "false_alarm": false_alarm,
+            "threshold": threshold,
+            "trainable": [],
+            "tied": tied,
+            "field": field,
+        }
+        self.side_information, self.detector = side_information, detector  # type: ignore[assignment]
+        self._place(self.layers)
+        self.tolerance, self.rescue, self.window = tolerance, rescue, window
+        self.checkpointing = False
+        self.gradient_blocks: int | None = None
+        self.make_trainable(trainable)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Parts can be swapped in a built network, by name too."""
+        if name in ("side_information", "detector"):
+            given, settings = value, self._built_with
+            if name == "detector":
+                value = assembly.build_detector(
+                    given, self.denoiser, settings["false_alarm"], settings["threshold"]
+                )
+            else:
+                value = assembly.build_side_information(given, self.denoiser).bind(self.activity)
+            settings[name] = given if isinstance(given, str) else None
+            self._place(value)
+        super().__setattr__(name, value)
+        if name == "activity" and hasattr(self, "side_information"):
+            super().__setattr__("side_information", self.side_information.bind(value))
+
+    def make_trainable(self, trainable: bool | str | Iterable[str] = True) -> "SIAMP":
+        """Let more parameters learn, named as in `trainable`. Those that are new start at the algorithm."""
+        names = parameters.trainable_names(self, trainable, type(self.denoiser).__name__)
+        if "pilots" in names and self._built_with["iteration"] in ("oamp", "coupled"):
+            raise ValueError(
+                'learned pilots lose the structure that this iteration needs; use iteration="amp"'
+            )
+        parameters.create_parameters(self, names, self._built_with["tied"])
+        self._built_with["trainable"] = list(dict.fromkeys([*self._built_with["trainable"], *names]))
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords that rebuild this network: plain values, and the parts that were given as modules."""
+        parts = {
+            name: self._built_with[name] or getattr(self, name) for name in ("side_information", "detector")
+        }
+        changeable = {name: getattr(self, name) for name in ("tolerance", "rescue", "window")}
+        return self._built_with | parts | changeable | {"trainable": list(self._built_with["trainable"])}
+
+    @property
+    def denoiser(self) -> Denoiser:
+        """The last layer's denoiser, whose likelihood gives `score` and the side information."""
+        return assembly.denoiser_of(self.layers[-1])
+
+    @property
+    def needs_truth(self) -> bool:
+        """Whether calls must pass `true_active`."""
+        return self.side_information.needs_truth
+
+    def forward(
+        self,
+        received: Any,
+        path_gain: Any = None,
+        *,
+        pilots: Any = None,
+        true_active: Any = None,
+        depth: int | None = None,
+        return_layers: bool = False,
+    ) -> Result:
+        """Run whole sequences.
+
+        Args:
+            received: Y, complex (..., J, L, M).
+            path_gain: γ, linear, (N,) or (..., N), if the denoiser needs it.
+            pilots: for this call, in place of the network's own: (L, N), (..., L, N) or a `Pilots`.
+            true_active: 0/1 (..., J, N), for `side_information="perfect"` only.
+            depth: run only this many layers.
+            return_layers: fill `Result.layers`.
+        """
+        pilots = self._pilots(pilots)
+        received = self._received("received", received, pilots, blocks=True)
+        run = self._run(pilots, received.shape[:-3], path_gain, depth, return_layers)
+        pieces = list(run.sequence([received], self._truth(true_active, received.shape[:-2], pilots)))
+        return pieces[0] if len(pieces) == 1 else map_blocks(torch.cat, pieces)
+
+    def step(
+        self,
+        block: Any,
+        state: Any = None,
+        path_gain: Any = None,
+        *,
+        pilots: Any = None,
+        true_active: Any = None,
+    ) -> tuple[Result, Any]:
+        """Run one block (..., L, M), with the `state` that the last call returned, or None at first.
+
+        The state is the side information's own, paired with the denoiser's memory if that has one.
+        `true_active` (..., N) is this block's activity, which "perfect" hands to the next.
+        """
+        if self.side_information.smooths:
+            raise ValueError(
+                'side information that smooths needs later blocks; use forward or stream, or "filter"'
+            )
+        pilots = self._pilots(pilots)
+        block = self._received("block", block, pilots, blocks=False)
+        run = self._run(pilots, block.shape[:-2], path_gain)
+        if not isinstance(state, Remembered):
+            state = run.start(tuple(block.shape[:-2])) if state is None else Remembered(state, None)
+        result, state = run.causal(block, state, self._truth(true_active, block.shape[:-2], pilots))
+        return result, state.side_information if state.memory is None else state
+
+    def stream(self, chunks: Iterable[Any], path_gain: Any = None, *, pilots: Any = None) -> Iterator[Result]:
+        """Run a long recording in bounded memory, from consecutive `chunks` (..., j, L, M) of any length.
+
+        The results, joined along J, are those of `forward`. They are not cut where the chunks are.
+        """
+        pilots = self._pilots(pilots)
+        checked = (self._received("each chunk", chunk, pilots, blocks=True) for chunk in chunks)
+        first = next(checked, None)
+        if first is None:
+            return
+
+        def alike() -> Iterator[Tensor]:
+            yield first
+            for chunk in checked:
+                if chunk.shape[:-3] != first.shape[:-3] or chunk.shape[-1] != first.shape[-1]:
+                    raise ValueError(
+                        f"chunks may differ only in J, got {tuple(first.shape)} and {tuple(chunk.shape)}"
+                    )
+                yield chunk
+
+        truth = self._truth(None, first.shape[:-2], pilots)
+        yield from self._run(pilots, first.shape[:-3], path_gain).sequence(alike(), truth)
+
+    def _place(self, part: nn.Module) -> None:
+        part.to(self.pilots.device)
+        part.double() if self.pilots.norms.dtype == torch.float64 else part.float()
+
+    def _pilots(self, given: Any) -> Pilots:
+        if given is None or given is self.pilots:
+            return self.pilots
+        if self.matched_filter is not None:
+            raise ValueError("the matched filter was learned for the network's own pilots; leave pilots out")
+        own, field = self.pilots, self.pilots.field
+        if not isinstance(given, Pilots):
+            given = as_field("pilots", given, field, own.device).to(own.dtype)
+        pilots = as_pilots(given, self._built_with["normalize_pilots"], field)
+        if (pilots.dtype, pilots.device) != (own.dtype, own.device):
+            raise ValueError(
+                f"the pilots must be {own.dtype} on {own.device}, like the network; convert them"
+            )
+        assembly.check_pilots(self.layers[-1], pilots)
+        return pilots
+
+    def _received(self, name: str, value: Any, pilots: Pilots, *, blocks: bool) -> Tensor:
+        received = as_received(name, value, pilots.shape[0], pilots.device, blocks=blocks, field=pilots.field)
+        if received.is_complex() and can_read(received):
+            diagnosis = pilots.diagnosis()
+            if diagnosis and diagnosis.real and not received.imag.any() and received.any():
+                message = 'the pilots and the signal are all real but treated as complex; set field="real"'
+                warnings.warn(message, stacklevel=2)
+        return received
+
+    def _run(
+        self,
+        pilots: Pilots,
+        batch: tuple[int, ...],
+        path_gain: Any,
+        depth: int | None = None,
+        return_layers: bool = False,
+    ) -> Run:
+        shape, rates = (*batch, pilots.shape[1]), tuple(self.activity.start.shape[1:])
+        if path_gain is not None:
+            path_gain = as_path_gain(path_gain, shape, pilots.device)
+        elif self.denoiser.needs_path_gain and not self.side_information.gives_path_gain:
+            raise ValueError(
+                f"path_gain is missing and {type(self.denoiser).__name__} needs it: pass it, learn it "
+                "with learn_statistics, or use SoftThresholdDenoiser"
+            )
+        if not broadcasts_to(rates, shape):
+            raise ValueError(f"activity has rates of shape {rates}, but (..., N) is {shape}")
+        if len(pilots.batch_shape) > len(batch):
+            raise ValueError(
+                f"there are pilots for samples of shape {pilots.batch_shape}, but the signal's is "
+                f"{tuple(batch)}; pilots that change from block to block go with `step`"
+            )
+        if depth is not None and not 1 <= depth <= len(self.layers):
+            raise ValueError(f"depth must lie between 1 and {len(self.layers)}, got {depth!r}")
+        layers = list(self.layers)[:depth]
+        return Run(
+            pilots=pilots,
+            matched_filter=self.matched_filter,
+            layers=layers,
+            denoiser=assembly.denoiser_of(layers[-1]),
+            side_information=self.side_information,
+            detector=self.detector,
+            tolerance=self.tolerance,
+            rescue=self.rescue,
+            window=self.window,
+            checkpointing=self.checkpointing,
+            gradient_blocks=self.gradient_blocks,
+            path_gain=path_gain,
+            return_layers=return_layers,
+        )
+
+    def _truth(self, true_active: Any, leading: tuple[int, ...], pilots: Pilots) -> Tensor | None:
+        if (true_active is None) == self.needs_truth:
+            raise ValueError('true_active and side_information="perfect" go together: give both or neither')
+        if true_active is None:
+            return None
+        truth, shape = as_activity("true_active", true_active, pilots.device), (*leading, pilots.shape[1])
+        if tuple(truth.shape) != shape:
+            raise ValueError(f"true_active must have shape {shape}, got {tuple(truth.shape)}")
+        return truth
+
+    def extra_repr(self) -> str:
+        return f"tolerance={self.tolerance}"
+
+
+def _check_settings(
+    denoiser: Any,
+    activity: Any,
+    num_layers: int,
+    tolerance: float | None,
+    rescue: int,
+    window: int,
+    field: str,
+) -> None:
+    if not isinstance(denoiser, Denoiser):
+        raise ValueError(f"denoiser must be a Denoiser instance, such as MMSEDenoiser(), got {denoiser!r}")
+    if not isinstance(activity, MarkovActivity):
+        raise ValueError(f"activity must be a MarkovActivity(rate, persistence), got {activity!r}")
+    check_count("num_layers", num_layers)
+    if num_layers > (most := sys.modules[__package__].MOST_LAYERS):
+        raise ValueError(f"num_layers is {num_layers}, above network.MOST_LAYERS = {most}; lower it")
+    check_count("rescue", rescue, 0)
+    check_count("window", window, 2)
+    check_choice("field", field, ("complex", "real"))
+    if tolerance is not None:
+        check_probability("tolerance", tolerance)

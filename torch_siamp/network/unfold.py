@@ -1,0 +1,77 @@
+"""The loop over layers, for a batch of blocks."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from .._inputs import can_read
+from ..denoisers import Prior
+from ..layers.iterate import Iterate, Planes
+from .batch import can_split, choose, join, take
+
+Follow = Callable[[Iterate, Prior], Prior]
+"""The prior for the next layer, where it ties the blocks together."""
+
+
+def apply(layer: nn.Module, last: Iterate, prior: Prior) -> Iterate:
+    now = layer(last, prior)
+    if not isinstance(now, Iterate):
+        raise ValueError(f"{type(layer).__name__}.forward must return an Iterate, got {type(now).__name__}")
+    if now.planes.move is not last.planes.move:
+        return now
+    # A layer that only replaced values has left no record of its step, which `converged` needs.
+    moved = last.planes.moved(now.planes.residual, now.block.floor)
+    return now.with_planes(now.planes._replace(move=moved.move, move_size=moved.move_size))
+
+
+def unfold(
+    layers: Sequence[nn.Module],
+    iterate: Iterate,
+    prior: Prior,
+    follow: Follow | None = None,
+    tolerance: float | None = None,
+    checkpointing: bool = False,
+    record: list[tuple[Iterate, Prior]] | None = None,
+) -> tuple[Iterate, Prior]:
+    """Run `layers` from `iterate`, and append what each leaves to `record`.
+
+    A block within `tolerance` leaves the batch, which takes the only read on the host here. Where it cannot
+    leave, it stays but no longer changes. Blocks that `follow` ties together stop only all at once.
+    """
+
+    def advance(layer: nn.Module, last: Iterate, prior: Prior, held: Tensor | None) -> tuple[Iterate, Prior]:
+        now = apply(layer, last, prior)
+        now = now if held is None else choose(held, last, now)
+        return now, prior if follow is None else follow(now, prior)
+
+    def outcome() -> tuple[Iterate, Prior]:
+        return (join(start, [*stopped, (live, iterate.planes)]), given) if stopped else (iterate, prior)
+
+    start, given, held = iterate, prior, None
+    live = torch.arange(iterate.block.power.numel(), device=iterate.block.power.device)
+    stopped: list[tuple[Tensor, Planes]] = []
+    for count, layer in enumerate(layers, 1):
+        if checkpointing and torch.is_grad_enabled():
+            iterate, prior = checkpoint(advance, layer, iterate, prior, held, use_reentrant=False)
+        else:
+            iterate, prior = advance(layer, iterate, prior, held)
+        if record is not None:
+            record.append(outcome())
+        if tolerance is None:
+            continue
+        done = iterate.change() < tolerance
+        if can_read(done) and done.all():
+            if record is not None:
+                record.extend(record[-1:] * (len(layers) - count))
+            break
+        if follow is not None:
+            held = None if can_read(done) else done.all()
+        elif not can_split(iterate):
+            held = done
+        elif done.any():
+            leaving, staying = done.flatten().nonzero()[:, 0], (~done).flatten().nonzero()[:, 0]
+            stopped.append((live[leaving], take(iterate, prior, leaving)[0].planes))
+            live, (iterate, prior) = live[staying], take(iterate, prior, staying)
+    return outcome()

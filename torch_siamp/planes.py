@@ -1,0 +1,39 @@
+"""The layout in which the built-in parts compute: matrices as real planes.
+
+Complex (..., K, M) matrices are a real (2, M, ..., K) tensor, and real ones a (1, M, ..., K). The planes are
+then a stack of rows for one matrix product, and the compiler can fuse everything between products. Values
+for each device, (..., N), and for each block, (..., 1), broadcast against them.
+"""
+
+import torch
+from torch import Tensor
+
+__all__ = ["from_planes", "inner", "mean_power", "row_energy", "to_planes"]
+
+
+def to_planes(matrices: Tensor) -> Tensor:
+    parts = torch.view_as_real(matrices.resolve_conj()) if matrices.is_complex() else matrices.unsqueeze(-1)
+    return parts.movedim((-1, -2), (0, 1)).contiguous()
+
+
+def from_planes(planes: Tensor) -> Tensor:
+    parts = torch.stack(planes.movedim(1, -1).unbind(), dim=-1)
+    return torch.view_as_complex(parts) if len(planes) == 2 else parts.squeeze(-1)
+
+
+def row_energy(planes: Tensor) -> Tensor:
+    """‖u‖² of each device, (..., N)."""
+    energy = planes[0] * planes[0]
+    if len(planes) == 2:
+        energy = torch.addcmul(energy, planes[1], planes[1])
+    return energy[0] if len(energy) == 1 else energy.sum(0)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The sum of Re(conj(a)·b) over each block, (..., 1)."""
+    return (a * b).sum((0, 1, -1)).unsqueeze(-1)
+
+
+def mean_power(planes: Tensor, floor: Tensor) -> Tensor:
+    """The mean of |·|² over each block, plus `floor`: (..., 1)."""
+    return torch.add(floor, inner(planes, planes), alpha=1 / (planes.shape[1] * planes.shape[-1]))

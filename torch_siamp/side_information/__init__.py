@@ -1,0 +1,25 @@
+"""Side information: what other blocks say about this one, as a prior for each device."""
+
+from .base import SideInformation
+from .causal import MarkovFilter, NoSideInformation, PerfectSideInformation, PreviousBlock
+from .markov import MarkovSideInformation, State
+from .smoothing import MarkovSmoother
+
+__all__ = [
+    "MarkovFilter",
+    "MarkovSideInformation",
+    "MarkovSmoother",
+    "NoSideInformation",
+    "PerfectSideInformation",
+    "PreviousBlock",
+    "SideInformation",
+    "State",
+]
+
+BY_NAME: dict[str, type[SideInformation]] = {
+    "none": NoSideInformation,
+    "previous": PreviousBlock,
+    "filter": MarkovFilter,
+    "smooth": MarkovSmoother,
+    "perfect": PerfectSideInformation,
+}
