@@ -81,7 +81,7 @@ def complex_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in pairs)
+    return len(shape) <= len(target) and all((size == 1) | (size == wanted) for size, wanted in pairs)
 
 
 def as_received(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_choice, check_count
-from .._inputs import as_field, can_read, complex_dtype, refuse_half
+from .._inputs import as_field, broadcasts_to, can_read, complex_dtype, refuse_half
 from ..planes import from_planes, to_planes
 from .diagnosis import Diagnosis, diagnose_products
 
@@ -174,7 +174,7 @@ class PlanarPilots(Pilots):
 def align(values: Tensor, axes: int, shape: tuple[int, ...]) -> Tensor:
     """`values`, with one for each sample before its last `axes`, made to broadcast to blocks of `shape`."""
     batch = tuple(values.shape[: values.ndim - axes])
-    if len(batch) > len(shape) or any(a not in (1, b) for a, b in zip(batch, shape, strict=False)):
+    if not broadcasts_to(batch[::-1], shape[::-1]):
         raise ValueError(f"there are pilots for samples of shape {batch}, but the signal starts with {shape}")
     if not batch:
         return values
