@@ -82,7 +82,7 @@ def _read_checkpoint(file: Path) -> tuple[Any, dict[str, Tensor]]:
         whole = False
     if not whole:
         raise ValueError(
-            f"{file}: it is a checkpoint or another archive that does not describe a network; "
+            f"{file}: it is a checkpoint or another archive with no network in it, not a model; "
             "give the .safetensors file from siamp-train or save_model"
         )
     return description, {name: value.clone() for name, value in tensors.items()}
