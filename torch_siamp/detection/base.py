@@ -1,6 +1,7 @@
 """The base class of detectors."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,6 +9,9 @@ from torch import Tensor
 from .._checks import check_probability
 from ..part import Part
 from ..result import Result
+
+# A calibration holds the level that silent devices pass at each of these rates.
+RATES = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 
 
 class Detector(Part):
@@ -35,6 +39,25 @@ class Detector(Part):
         if threshold is not None and not math.isfinite(threshold):
             raise ValueError(f"threshold must be a finite number, got {threshold!r}")
         self.false_alarm, self.threshold = false_alarm, threshold
+        self.calibration = None
+
+    @property
+    def calibration(self) -> tuple[float, ...] | None:
+        """What `calibrate` measured on the network, or None. It is saved with a model.
+
+        Every detector keeps it for the network, though only `CalibratedDetector` reads it.
+        """
+        return self.__dict__.get("_calibration")
+
+    @calibration.setter
+    def calibration(self, levels: Sequence[float] | None) -> None:
+        if levels is not None and not (
+            isinstance(levels, Sequence)
+            and len(levels) == len(RATES)
+            and all(isinstance(level, int | float) and math.isfinite(level) for level in levels)
+        ):
+            raise ValueError(f"calibration must be {len(RATES)} finite levels, as calibrate gives them")
+        self._calibration = None if levels is None else tuple(levels)
 
     def forward(self, result: Result) -> Tensor:
         """Boolean decisions shaped like `result.score`. In a network, `result` is a `BlockResult`."""
