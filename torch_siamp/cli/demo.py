@@ -7,6 +7,7 @@ from ..evaluation import Experiment, evaluate
 from ..evaluation.plots import Curve, draw_detection, new_figure, save_figure
 from ..evaluation.results import markdown_table
 from ..io.atomic import check_output
+from ..io.console import printable
 
 
 def run(arguments: Namespace) -> None:
@@ -23,7 +24,7 @@ def run(arguments: Namespace) -> None:
         title = f"{name}: N = {scenario.devices}, L = {scenario.pilot_length}, M = {scenario.antennas}"
         print(title, flush=True)
         results = evaluate(experiment, device=arguments.device)
-        draw_detection(panel, results, [Curve(label) for label in experiment.receivers])
+        draw_detection(panel, [Curve(label) for label in experiment.receivers], results)
         panel.set_title(title, fontsize=10)
         for label, used in zip(experiment.receivers, ("no", "yes"), strict=True):
             missed, nmse = results.metric(label, "p_md"), results.metric(label, "median_nmse_db")
@@ -33,4 +34,4 @@ def run(arguments: Namespace) -> None:
         f"At a false-alarm rate of {experiment.false_alarm:g}, over blocks {experiment.first_block} to "
         f"{scenario.blocks} of {experiment.sequences} sequences, with 95% intervals."
     )
-    print(f"Plot: {save_figure(figure, folder / 'demo', ['.png'])[0]}")
+    print(f"Plot: {printable(save_figure(figure, folder / 'demo', ['.png'])[0])}")

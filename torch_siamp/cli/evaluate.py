@@ -8,6 +8,7 @@ import torch
 from ..evaluation import Experiment, Receiver, Results, evaluate, plot_results
 from ..evaluation.experiment import QUICK
 from ..evaluation.workers import is_leader
+from ..io.console import printable
 from .options import check_size, draw_size, parse_changes
 
 
@@ -29,12 +30,12 @@ def run(arguments: Namespace) -> None:
         plots = plot_results(results, path.with_suffix(""))
         print(results.table())
         print(f"P_MD at P_FA = {results.config['false_alarm']:g}, with 95% intervals.")
-        print("Results:", source if redraw else path)
-        print("Plots:", *(plot for plot in plots if plot.suffix == ".png"))
+        print("Results:", printable(source if redraw else path))
+        print("Plots:", *(printable(plot) for plot in plots if plot.suffix == ".png"))
 
 
 def _check_size(experiment: Experiment, max_gb: float) -> None:
-    depth = max((r.layers or 60) for r in experiment.receivers.values() if isinstance(r, Receiver))
+    depth = max((r.layers or 60) if isinstance(r, Receiver) else 60 for r in experiment.receivers.values())
     size = min(experiment.batch_size, experiment.sequences)
     at_once = min(torch.get_num_threads(), -(-experiment.sequences // size))
     for point in experiment.points():

@@ -1,20 +1,22 @@
 """From tallies to metrics with 95% intervals, by resampling whole sequences."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, stdtrit
 
-from .tally import GROUPS, NMSE_LOW, NMSE_STEP, SCORE_BINS, SUMS, Tally
+from .histograms import missed
+from .tally import GROUPS, NMSE_LOW, NMSE_STEP, SUMS, Tally
 
 Array = NDArray[np.float64]
 
 CURVE_FALSE_ALARMS = [float(f"{10 ** (-step / 5):.3g}") for step in range(20, 0, -1)]
 _REPLICATES = 500
 _COMPARED = ("p_md", "p_md_statistic", "pooled_nmse_db", "median_nmse_db", "mean_nmse_db")
+_OF_LAYERS = ("p_md", "pooled_nmse_db", "median_nmse_db", "mean_nmse_db", "noise_variance")
 _COUNTS = ("blocks", "active", "inactive", "misses", "false_alarms", "unconverged", "diverged")
 
 
@@ -26,16 +28,13 @@ def summarize(
     draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _REPLICATES)
     weights = np.vstack([np.ones(groups), draws])  # row 0 is the sample itself
 
-    def metrics(tally: Tally, scope: str, part: slice) -> dict[str, Array]:
+    def resample(tally: Tally, scope: str, part: slice) -> dict[str, Array]:
         named = {name.split("/")[1]: rows for name, rows in tally.items() if name.startswith(scope)}
-        return _metrics(
-            {name: weights @ rows[:groups, part].sum(1) for name, rows in named.items()}, false_alarm
-        )
+        return {name: weights @ rows[:groups, part].sum(1) for name, rows in named.items()}
 
     def series(tally: Tally, scope: str) -> list[dict[str, Array]]:
-        return [
-            metrics(tally, scope, slice(index, index + 1)) for index in range(tally[f"{scope}/sums"].shape[1])
-        ]
+        slices = (slice(index, index + 1) for index in range(tally[f"{scope}/sums"].shape[1]))
+        return [_metrics(resample(tally, scope, part), false_alarm) for part in slices]
 
     def report(found: dict[str, Array], base: dict[str, Array] | None = None) -> dict[str, Any]:
         if base is not None:
@@ -44,17 +43,20 @@ def summarize(
         return {name: _interval(values, groups) for name, values in found.items()}
 
     pooled = slice(first_block - 1, None)
-    overall = {label: metrics(tally, "block", pooled) for label, tally in tallies.items()}
+    overall = {
+        label: _metrics(resample(tally, "block", pooled) | resample(tally, "pool", slice(None)), false_alarm)
+        for label, tally in tallies.items()
+    }
     by_block = {label: series(tally, "block") for label, tally in tallies.items()}
     summary = {}
     for label, tally in tallies.items():
         totals = dict(zip(SUMS, tally["block/sums"][:, pooled].sum((0, 1)), strict=True))
         layers = series(tally, "layer") if "layer/sums" in tally else []
         summary[label] = {
-            "counts": {name: int(totals[name]) for name in _COUNTS},
+            "counts": {name: None if np.isnan(totals[name]) else int(totals[name]) for name in _COUNTS},
             "overall": report(overall[label], overall[reference]),
             "by_block": [report(*pair) for pair in zip(by_block[label], by_block[reference], strict=True)],
-            "by_layer": [report({k: v for k, v in layer.items() if k != "curve"}) for layer in layers],
+            "by_layer": [report({k: layer[k] for k in _OF_LAYERS}) for layer in layers],
         }
     return summary
 
@@ -62,28 +64,20 @@ def summarize(
 def _metrics(resampled: dict[str, Array], false_alarm: float) -> dict[str, Array]:
     sums = dict(zip(SUMS, resampled["sums"].T, strict=True))
     found: dict[str, Array] = {}
+    levels, unknown = [false_alarm, *CURVE_FALSE_ALARMS], np.full_like(sums["blocks"], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, suffix in (("score", ""), ("statistic", "_statistic")):
-            if name in resampled:
-                curve = _missed(resampled[name], [false_alarm, *CURVE_FALSE_ALARMS])
-                found |= {f"p_md{suffix}": curve[:, 0], f"curve{suffix}": curve[:, 1:]}
+            curve = missed(resampled[name], levels) if name in resampled else np.outer(unknown, levels)
+            found |= {f"p_md{suffix}": curve[:, 0], f"curve{suffix}": curve[:, 1:]}
+        median = _median_bin(resampled["nmse"]) if "nmse" in resampled else unknown
         found["pooled_nmse_db"] = 10 * np.log10(sums["error"] / sums["energy"])
-        found["median_nmse_db"] = NMSE_LOW + NMSE_STEP * _median_bin(resampled["nmse"])
+        found["median_nmse_db"] = NMSE_LOW + NMSE_STEP * median
         found["mean_nmse_db"] = sums["nmse_db"] / sums["nonempty_blocks"]
         found["noise_variance"] = sums["noise_variance"] / sums["blocks"]
-        if "statistic" in resampled:  # layers have no decisions
-            found["detector_p_md"] = sums["misses"] / sums["active"]
-            found["detector_p_fa"] = sums["false_alarms"] / sums["inactive"]
-            found["unconverged"] = sums["unconverged"] / sums["blocks"]
+        found["detector_p_md"] = sums["misses"] / sums["active"]
+        found["detector_p_fa"] = sums["false_alarms"] / sums["inactive"]
+        found["unconverged"] = sums["unconverged"] / sums["blocks"]
     return found
-
-
-def _missed(histograms: Array, false_alarms: Sequence[float]) -> Array:
-    """P_MD at each P_FA, interpolating within a bin."""
-    counts = histograms.reshape(-1, 2, SCORE_BINS)
-    below = np.pad(counts[..., counts[0].any(0)].cumsum(-1), ((0, 0), (0, 0), (1, 0)))
-    below = below / below[..., -1:]
-    return np.stack([np.interp(1 - np.array(false_alarms), off, on) for off, on in below])
 
 
 def _median_bin(histograms: Array) -> Array:

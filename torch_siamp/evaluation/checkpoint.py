@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..io.atomic import atomic_write
+from .histograms import SCORE_BINS
 from .results import Results
 from .tally import Tally
 
-_VERSION = 1
+_VERSION = 2
 
 
 @dataclass
@@ -47,12 +48,26 @@ class Progress:
         try:
             with np.load(path, allow_pickle=False) as stored:
                 header = json.loads(stored["header"].tobytes())
-                if header["version"] != _VERSION:
-                    raise ValueError(f"it has version {header['version']}, and this release reads {_VERSION}")
+                if header["version"] not in (1, _VERSION):
+                    raise ValueError(
+                        f"it has version {header['version']}; this release reads up to {_VERSION}"
+                    )
                 progress = cls(Results.from_json(header["results"]), header["sequences"])
                 for number, (label, name, shape) in enumerate(header["index"]):
                     values = progress.tallies.setdefault(label, {})[name] = np.zeros(shape)
                     values.flat[stored[f"places{number}"]] = stored[f"values{number}"]
+                if header["version"] == 1:
+                    for tally in progress.tallies.values():
+                        _upgrade(tally, progress.results.config["first_block"])
                 return progress
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"cannot resume from {path} ({error}); delete it to start again") from None
+
+
+def _upgrade(tally: Tally, first_block: int) -> None:
+    """Version 1 binned every score evenly in asinh(score). The point under way keeps those bins."""
+    edges = np.sinh(np.linspace(-10, 10, SCORE_BINS + 1)[1:-1])
+    for name in ("score", "statistic"):
+        tally[f"pool/{name}"] = tally[f"block/{name}"][:, first_block - 1 :].sum(1, keepdims=True)
+    for name in [name for name in tally if name.endswith(("/score", "/statistic"))]:
+        tally[f"edges/{name}"] = np.tile(edges, (tally[name].shape[1], 1))

@@ -2,16 +2,18 @@
 
 import hashlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, make_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from .._checks import check_choice, check_count, check_probability
+from .._random import Seed
 from ..io.config import from_mapping
 from ..io.presets import beside, find_preset, read_preset
 from ..network import SIAMP
 from ..simulation import Scenario
+from .functions import Factory, NamedFunction
 from .receivers import Receiver
 
 __all__ = ["Experiment"]
@@ -25,12 +27,14 @@ class Experiment:
 
     Args:
         scenario: what is simulated.
-        receivers: by label, a `Receiver` or a function `(scenario, pilots) -> SIAMP`.
+        receivers: by label, a `Receiver` or a function of `(scenario, pilots)` that returns a `SIAMP` or
+            any `(received, path_gain) -> Result`, or `->` scores (..., J, N) in any units.
         sweep: scenario fields and their values. Every combination is a point.
         sequences: the most sequences at a point.
         errors: stop a point once every receiver but the oracle has missed this many devices.
         batch_size: sequences drawn at once. It is part of the seed: another size gives other draws.
-        seed: of the pilots and the draws.
+        seed: of the pilots and the draws. None or a generator gives a new one at each run, and the results
+            record it.
         false_alarm: the P_FA at which P_MD is reported.
         first_block: overall figures pool the blocks from this one on, counting from 1.
         by_layer: also report every layer.
@@ -38,12 +42,12 @@ class Experiment:
     """
 
     scenario: Scenario
-    receivers: Mapping[str, Receiver | Callable[[Scenario, Any], SIAMP]]
+    receivers: Mapping[str, Receiver | Factory]
     sweep: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     sequences: int = 96
     errors: int | None = None
     batch_size: int = 16
-    seed: int = 0
+    seed: Seed = 0
     false_alarm: float = 0.01
     first_block: int = 1
     by_layer: bool = False
@@ -55,7 +59,7 @@ class Experiment:
         for label, receiver in self.receivers.items():
             if isinstance(receiver, SIAMP) or not (isinstance(receiver, Receiver) or callable(receiver)):
                 raise ValueError(
-                    f"receiver {label!r} must be a Receiver or a function (scenario, pilots) -> SIAMP"
+                    f"receiver {label!r} must be a Receiver or a function (scenario, pilots) -> receiver"
                 )
         check_count("sequences", self.sequences, 2)
         for name in ("batch_size", "first_block", *["errors"] * (self.errors is not None)):
@@ -82,8 +86,8 @@ class Experiment:
             raise ValueError("scenario must be a preset's name, a file or a mapping of fields")
         typed = from_mapping(_Written, values, where=str(source))
         receivers = {
-            label: replace(receiver, model=beside(path, receiver.model))
-            for label, receiver in (typed.receivers or {}).items()
+            label: _read_receiver(entry, path, f"{source}: receivers.{label}")
+            for label, entry in (typed.receivers or {}).items()
         }
         rest = {name: getattr(typed, name) for name in values if name != "receivers"}
         return cls(Scenario.load(beside(path, scenario)), receivers, **rest)
@@ -100,6 +104,8 @@ class Experiment:
         """Plain values. A model comes with its hash, so that a retrained one is another experiment."""
 
         def describe(receiver: Any) -> dict[str, Any]:
+            if isinstance(receiver, NamedFunction):
+                return asdict(receiver)
             if not isinstance(receiver, Receiver):
                 return {"function": getattr(receiver, "__qualname__", type(receiver).__name__)}
             if receiver.model is None:
@@ -117,8 +123,22 @@ class Experiment:
         }
 
 
+def _read_receiver(entry: Any, config: Path, where: str) -> Receiver | NamedFunction:
+    if isinstance(entry, str):
+        entry = {"function": entry}
+    if isinstance(entry, Mapping) and "function" in entry:
+        return from_mapping(NamedFunction, entry, where=where)
+    receiver = from_mapping(Receiver, entry, where=where)
+    return replace(receiver, model=beside(config, receiver.model))
+
+
 # `Experiment` as a file can hold it: the same fields, with receivers as plain settings.
-_FILE_TYPES = {"scenario": Any, "receivers": dict[str, Receiver], "sweep": dict[str, list[Any]]}
+_FILE_TYPES = {
+    "scenario": Any,
+    "seed": int | None,
+    "receivers": dict[str, Any],
+    "sweep": dict[str, list[Any]],
+}
 _Written: Any = make_dataclass(
     "Experiment", [(f.name, _FILE_TYPES.get(f.name, f.type), field(default=None)) for f in fields(Experiment)]
 )

@@ -2,21 +2,25 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 
 from ..activity import Chain, MarkovActivity, log_odds
 from ..denoisers import MMSEDenoiser, Prior, RadialDenoiser, SoftThresholdDenoiser
 from ..io.atomic import check_output
 from ..io.config import from_mapping
+from ..io.console import one_line
 from ..io.presets import beside, find_preset, preset_names, read_preset
 from . import workers
+from .colours import RECEIVER_COLOURS
 from .experiment import QUICK, Experiment
 from .monte_carlo import evaluate
-from .plots import COLOURS, Curve, draw_detection, draw_sweep, new_figure, save_figure
+from .plots import Curve, draw_detection, draw_panels, draw_sweep, new_figure, plain, save_figure
 from .results import Results
 
 __all__ = ["reproduce"]
@@ -85,18 +89,28 @@ def reproduce(
     return written
 
 
+def _title(text: str) -> str:
+    """A figure's own texts may hold mathematics between dollar signs. What does not parse stays text."""
+    try:
+        MathTextParser("path").parse(one_line(text))
+    except ValueError:
+        return plain(text)
+    return one_line(text)
+
+
 def _draw_results(spec: _MonteCarloFigure, results: Results) -> Figure:
     if spec.pilot_length is None:
-        figure, panels = new_figure(2)
-        for panel, metric in zip(panels, ("pooled_nmse_db", "median_nmse_db"), strict=True):
-            draw_sweep(panel, results, spec.curves, metric)
+        metrics = ("pooled_nmse_db", "median_nmse_db")
+        figure = draw_panels(spec.curves, [partial(draw_sweep, results=results, metric=m) for m in metrics])
     else:
         lengths = [(results.config["scenario"] | point["sweep"])["pilot_length"] for point in results.points]
         if spec.pilot_length not in lengths:
             raise ValueError(f"pilot_length {spec.pilot_length} is not among {spec.experiment}'s {lengths}")
-        figure, (panel,) = new_figure()
-        draw_detection(panel, results, spec.curves, lengths.index(spec.pilot_length), statistic=True)
-    figure.suptitle(spec.title, fontsize=10)
+        point = lengths.index(spec.pilot_length)
+        figure = draw_panels(
+            spec.curves, [partial(draw_detection, results=results, point=point, statistic=True)]
+        )
+    figure.suptitle(_title(spec.title), fontsize=10)
     return figure
 
 
@@ -122,8 +136,9 @@ def _draw_denoiser(spec: _DenoiserFigure) -> Figure:
     for index, (label, prior) in enumerate(priors.items()):
         outputs = inputs * denoiser.shrinkage(inputs**2, variance, prior)
         style = ("-", "--", "-.")[index % 3]
-        panel.plot(inputs, outputs, style, color=COLOURS[index % len(COLOURS)], label=label, linewidth=1.3)
+        colour = RECEIVER_COLOURS["previous" if index else "none"]
+        panel.plot(inputs, outputs, style, color=colour, label=_title(label), linewidth=1.3)
     panel.set(xlabel=r"pseudo-data $u$", ylabel=r"estimate $\eta(u)$")
     panel.ticklabel_format(style="sci", scilimits=(0, 0), useMathText=True)
-    figure.suptitle(spec.title, fontsize=10)
+    figure.suptitle(_title(spec.title), fontsize=10)
     return figure

@@ -3,9 +3,10 @@
 import json
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,17 @@ import torch
 from tqdm.auto import tqdm
 
 from .. import __version__
-from .._random import derive_seed
+from .._random import derive_seed, resolve_seed
 from ..io.atomic import check_output
 from ..simulation import Scenario
 from . import workers
 from .bootstrap import CURVE_FALSE_ALARMS, summarize
 from .checkpoint import Progress
 from .experiment import Experiment
+from .functions import prepare_function
 from .receivers import Receiver, prepare
 from .results import Results
-from .tally import SUMS, Tally, add, tally_batch
+from .tally import Batch, Tally, add, misses, tally_batch
 
 __all__ = ["evaluate"]
 
@@ -61,6 +63,7 @@ def evaluate(
     path = None if out is None else Path(out)
     with workers.process_group():
         state = workers.from_leader(lambda: _resume(experiment, path, device))
+        experiment = replace(experiment, seed=state.results.config["seed"])
         save = _saver(state, path if workers.is_leader() else None)
         points, each = experiment.points(), experiment.sequences
         quiet = not (progress and workers.is_leader()) or len(state.results.points) == len(points)
@@ -79,10 +82,12 @@ def evaluate(
                 state.results.points.append(
                     {"sweep": point, "sequences": state.sequences, "receivers": found}
                 )
+                state.results.times.append({label: _seconds(tally) for label, tally in state.tallies.items()})
                 bar.update(each - state.sequences)
                 state.sequences, state.tallies = 0, {}
         if path is not None and workers.is_leader():
-            state.results.save(path)
+            if not path.exists():
+                state.results.save(path)
             _partial(path).unlink(missing_ok=True)
     return state.results
 
@@ -95,16 +100,23 @@ def _count(
         return
     scenario, size = experiment.scenario_at(point), experiment.batch_size
     pilots = scenario.make_pilots(derive_seed("evaluate", experiment.seed), device=device)
-    runners = {label: prepare(receiver, scenario, pilots) for label, receiver in experiment.receivers.items()}
+    runners = {
+        label: prepare(receiver, scenario, pilots)
+        if isinstance(receiver, Receiver)
+        else prepare_function(label, receiver, scenario, pilots)
+        for label, receiver in experiment.receivers.items()
+    }
 
-    def work(first: int) -> tuple[int, dict[str, Tally]]:
+    @torch.no_grad()
+    def work(first: int) -> tuple[int, dict[str, Batch]]:
         count = min(size, experiment.sequences - first)
-        with torch.no_grad():
-            draw = scenario.sample(pilots, count, derive_seed("evaluate", experiment.seed, first))
-            return count, {
-                label: tally_batch(run(draw, experiment.by_layer), draw, experiment.first_block)
-                for label, run in runners.items()
-            }
+        draw = scenario.sample(pilots, count, derive_seed("evaluate", experiment.seed, first))
+        tallies = {}
+        for label, run in runners.items():
+            start = _clock(device)
+            output = run(draw, experiment.by_layer)
+            tallies[label] = tally_batch(output, draw, experiment.first_block, _clock(device) - start)
+        return count, tallies
 
     batches = workers.in_order(work, range(state.sequences, experiment.sequences, size), device)
     with closing(batches):
@@ -123,11 +135,21 @@ def _enough(experiment: Experiment, state: Progress) -> bool:
     if experiment.errors is None or state.sequences < _LEAST_SEQUENCES:
         return False
     return all(
-        state.tallies[label]["block/sums"][:, experiment.first_block - 1 :, SUMS.index("misses")].sum()
-        >= experiment.errors
+        misses(state.tallies[label], experiment.first_block, experiment.false_alarm) >= experiment.errors
         for label, receiver in experiment.receivers.items()
         if not (isinstance(receiver, Receiver) and receiver.oracle)
     )
+
+
+def _clock(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def _seconds(tally: Tally) -> float | None:
+    """None for a point that an earlier release counted to its end."""
+    return float(f"{tally['time'][0] / tally['time'][1]:.4g}") if "time" in tally else None
 
 
 def _partial(path: Path) -> Path:
@@ -135,6 +157,7 @@ def _partial(path: Path) -> Path:
 
 
 def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> Progress:
+    experiment = replace(experiment, seed=resolve_seed(experiment.seed))
     config = json.loads(json.dumps(experiment.describe(), default=lambda value: value.item()))
     versions = {
         "torch_siamp": __version__,
@@ -151,10 +174,19 @@ def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> 
     stored = dict(state.results.config)
     stored["scenario"] = asdict(Scenario()) | stored.get("scenario", {})  # earlier releases had fewer fields
     if differing := [name for name, value in config.items() if stored.get(name) != value]:
+        advice = f"set seed to {stored.get('seed')}, " * (differing == ["seed"])
         raise ValueError(
             f"{source} belongs to an experiment with another {differing[0]!r}; "
-            "choose another output, or delete it"
+            f"{advice}choose another output, or delete it"
         )
+    used = state.results.versions["device"]
+    if source != path and device.type not in used.split(", "):
+        warnings.warn(
+            f"{source} was begun on {used} and resumes on {device.type}, so the results mix the two devices' "
+            "rounding and times; stop and delete it for a run on one",
+            stacklevel=2,
+        )
+        state.results.versions["device"] = f"{used}, {device.type}"
     return state
 
 

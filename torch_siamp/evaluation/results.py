@@ -2,16 +2,17 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._checks import check_choice
 from ..io.atomic import atomic_write
+from ..io.console import printable
 
 __all__ = ["Estimate", "Results"]
 
-_FORMAT, _VERSION = "torch-siamp results", 1
+_FORMAT, _VERSION = "torch-siamp results", 2
 
 
 class Estimate(NamedTuple):
@@ -34,12 +35,14 @@ class Results:
         versions: of the software that ran it.
         curve_false_alarms: the P_FA of each point of a detection curve.
         points: one entry for each point of the sweep.
+        times: for each point, each receiver's seconds a block. They take no part in comparisons with `==`.
     """
 
     config: dict[str, Any]
     versions: dict[str, str]
     curve_false_alarms: list[float]
     points: list[dict[str, Any]]
+    times: list[dict[str, float | None]] = field(default_factory=list, compare=False)
 
     def metric(
         self, receiver: str, name: str, *, point: int = 0, block: int | None = None, layer: int | None = None
@@ -56,21 +59,30 @@ class Results:
         name = "curve_statistic" if statistic else "curve"
         return [_estimate(entry) for entry in self._metrics(receiver, point, block, None)[name]]
 
+    def seconds_per_block(self, receiver: str, *, point: int = 0) -> float:
+        """The time that the receiver took, without building it. NaN in results that did not record it."""
+        check_choice("receiver", receiver, self.points[point]["receivers"])
+        seconds = self.times[point].get(receiver) if self.times else None
+        return math.nan if seconds is None else seconds
+
     def table(self) -> str:
-        """The overall figures, in Markdown."""
+        """The overall figures, in Markdown that the console can print."""
         columns = {
             "p_md": ("P_MD, score", ".4f"),
             "p_md_statistic": ("P_MD, paper's statistic", ".4f"),
             "median_nmse_db": ("median NMSE, dB", ".1f"),
             "mean_nmse_db": ("mean NMSE, dB", ".1f"),
         }
-        rows = [[*self.config["sweep"], "receiver", *(title for title, _ in columns.values())]]
+        rows = [[*self.config["sweep"], "receiver", *(title for title, _ in columns.values()), "ms a block"]]
         for index, point in enumerate(self.points):
             for label in point["receivers"]:
-                figures = (
-                    format(self.metric(label, name, point=index), spec) for name, (_, spec) in columns.items()
-                )
-                rows.append([*map(str, point["sweep"].values()), label, *figures])
+                figures = [
+                    (self.metric(label, name, point=index), spec) for name, (_, spec) in columns.items()
+                ]
+                cells = ["-" if math.isnan(found.value) else format(found, spec) for found, spec in figures]
+                seconds = self.seconds_per_block(label, point=index)
+                cells.append("-" if math.isnan(seconds) else f"{1000 * seconds:.2f}")
+                rows.append([*map(str, point["sweep"].values()), label, *cells])
         return markdown_table(rows)
 
     def to_json(self) -> str:
@@ -89,12 +101,12 @@ class Results:
         try:
             data = json.loads(text)
             kind, version = data.pop("format"), data.pop("version")
-            if (kind, version) == (_FORMAT, _VERSION):
-                return cls(**data)
+            if kind == _FORMAT and version in (1, _VERSION):
+                return cls(**{"times": [{} for _ in data["points"]]} | data)
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{name} is not a whole results file; run the evaluation again") from None
         raise ValueError(
-            f"{name} holds {kind} version {version}; this release reads {_FORMAT} version {_VERSION}"
+            f"{name} holds {kind} version {version}; this release reads {_FORMAT} up to version {_VERSION}"
         )
 
     def _metrics(self, receiver: str, point: int, block: int | None, layer: int | None) -> dict[str, Any]:
@@ -114,6 +126,7 @@ class Results:
 
 
 def markdown_table(rows: list[list[str]]) -> str:
+    rows = [[printable(cell).replace("|", r"\|") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)

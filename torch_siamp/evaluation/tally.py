@@ -1,7 +1,12 @@
 """Sums and histograms of a receiver's output, in memory that does not grow with the run.
 
-A tally maps names to arrays (sequences or groups, slices, bins). The slices are the blocks, or the layers.
+A tally maps "scope/name" to arrays (sequences or groups, slices, bins). The slices of a scope are the blocks,
+the layers, or the one pool of the blocks that count. "edges/scope/name" holds the bins of each slice's
+scores, which the first batch sets, and "time" holds the seconds spent and the blocks that they were spent on.
 """
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +15,13 @@ from torch import Tensor
 
 from ..result import Result
 from ..simulation import Draw
+from . import histograms
 from .metrics import block_energy
 
 Tally = dict[str, NDArray[np.float64]]
 
 # Sequences are dealt into this many groups, and intervals resample the groups.
 GROUPS = 64
-# Scores are binned evenly in asinh(score), and block NMSE in dB.
-SCORE_REACH, SCORE_BINS = 10.0, 1000
 NMSE_LOW, NMSE_STEP, NMSE_BINS = -150.0, 0.2, 1000
 SUMS = (
     *("blocks", "nonempty_blocks", "error", "energy", "nmse_db", "noise_variance"),
@@ -25,59 +29,93 @@ SUMS = (
 )
 
 
-def tally_batch(result: Result, draw: Draw, first_block: int) -> Tally:
-    """One row for each sequence of the batch."""
-    tally = _slices(result.channels, result.noise_variance, result.score, draw.channels, draw.active)
-    tally["statistic"] = _score_histogram(result.statistic, draw.active)
-    decisions = (~result.active & draw.active).sum(-1), (result.active & ~draw.active).sum(-1)
-    tally["sums"][..., SUMS.index("misses") :] = torch.stack(
-        [*decisions, ~result.converged, result.diverged], -1
-    )
-    named = {f"block/{name}": values for name, values in tally.items()}
-    if (layers := result.layers) is not None:
-        pooled = []
-        for layer in zip(layers.channels, layers.noise_variance, layers.score, strict=True):
-            each = _slices(*(values[:, first_block - 1 :] for values in (*layer, draw.channels, draw.active)))
-            pooled.append({name: values.sum(1) for name, values in each.items()})
-        named |= {f"layer/{name}": torch.stack([layer[name] for layer in pooled], 1) for name in pooled[0]}
-    return {name: values.cpu().numpy() for name, values in named.items()}
+@dataclass
+class Batch:
+    """One row for each sequence. Scores are not yet binned, since only the total knows its bins."""
+
+    rows: Tally
+    scores: dict[str, tuple[NDArray, NDArray[np.bool_]]]  # with the truth, each (B, slices, ·)
+    seconds: float
 
 
-def add(total: Tally, batch: Tally, first_sequence: int) -> None:
-    for name, rows in batch.items():
+def tally_batch(output: Result | Tensor, draw: Draw, first_block: int, seconds: float = 0.0) -> Batch:
+    """`output` is a result, or only scores. Sums that it does not give are NaN."""
+    active, pool = draw.active, slice(first_block - 1, None)
+    sums = {
+        "blocks": torch.ones_like(active[..., 0]),
+        "active": active.sum(-1),
+        "inactive": (~active).sum(-1),
+    }
+    if isinstance(output, Tensor):
+        rows, ranked = {"block/sums": _stack(sums)}, {"score": output}
+    else:
+        decisions = {
+            "misses": (~output.active & active).sum(-1),
+            "false_alarms": (output.active & ~active).sum(-1),
+            "unconverged": ~output.converged,
+            "diverged": output.diverged,
+        }
+        found = _errors(output.channels, output.noise_variance, draw.channels, sums | decisions)
+        rows = {f"block/{name}": values for name, values in found.items()}
+        ranked = {"score": output.score, "statistic": output.statistic}
+    truth = _array(active)
+    pooled = truth[:, pool].reshape(len(truth), 1, -1)
+    scores = {}
+    for name, score in zip(ranked, map(_array, ranked.values()), strict=True):
+        scores[f"block/{name}"] = score, truth
+        scores[f"pool/{name}"] = score[:, pool].reshape(pooled.shape), pooled
+    if isinstance(output, Result) and (layers := output.layers) is not None:
+        each = [
+            {name: values[:, pool].sum(1) for name, values in _errors(*layer, draw.channels, sums).items()}
+            for layer in zip(layers.channels, layers.noise_variance, strict=True)
+        ]
+        rows |= {f"layer/{name}": np.stack([layer[name] for layer in each], 1) for name in each[0]}
+        scores["layer/score"] = _array(layers.score[:, :, pool].flatten(2).transpose(0, 1)), pooled
+    return Batch(rows, scores, seconds)
+
+
+def add(total: Tally, batch: Batch, first_sequence: int) -> None:
+    binned = {}
+    for name, (score, truth) in batch.scores.items():
+        slices = list(
+            zip(score.swapaxes(0, 1), np.broadcast_to(truth, score.shape).swapaxes(0, 1), strict=True)
+        )
+        if f"edges/{name}" not in total:
+            total[f"edges/{name}"] = np.stack([histograms.choose_edges(*pair) for pair in slices])
+        pairs = zip(slices, total[f"edges/{name}"], strict=True)
+        binned[name] = np.stack([histograms.count(*pair, edges) for pair, edges in pairs], 1)
+    for name, rows in (batch.rows | binned).items():
         groups = total.setdefault(name, np.zeros((GROUPS, *rows.shape[1:])))
         for sequence, row in enumerate(rows, first_sequence):
             groups[sequence % GROUPS] += row
+    total["time"] = total.get("time", 0) + np.array([batch.seconds, batch.rows["block/sums"][..., 0].sum()])
 
 
-def _slices(
-    estimate: Tensor, variance: Tensor, score: Tensor, channels: Tensor, active: Tensor
-) -> dict[str, Tensor]:
+def misses(tally: Tally, first_block: int, false_alarm: float) -> float:
+    """Those of the receiver's detector, or at the given P_FA if it has none."""
+    sums = dict(zip(SUMS, tally["block/sums"][:, first_block - 1 :].sum((0, 1)), strict=True))
+    if not np.isnan(sums["misses"]):
+        return float(sums["misses"])
+    with np.errstate(invalid="ignore"):
+        return float(sums["active"] * histograms.missed(tally["pool/score"].sum(0), [false_alarm])[0, 0])
+
+
+def _errors(estimate: Tensor, variance: Tensor, channels: Tensor, sums: dict[str, Tensor]) -> Tally:
     error, energy = block_energy(estimate - channels), block_energy(channels)
     nonempty = energy > 0
     nmse = torch.where(nonempty, 10 * torch.log10(error / energy), 0).clamp(min=NMSE_LOW)
-    sums = [
-        torch.ones_like(error),
-        nonempty,
-        error,
-        energy,
-        nmse,
-        variance,
-        active.sum(-1),
-        (~active).sum(-1),
-    ]
-    sums += [torch.zeros_like(error)] * (len(SUMS) - len(sums))
     place = ((nmse - NMSE_LOW) / NMSE_STEP).long().clamp(0, NMSE_BINS - 1)
+    own = dict(nonempty_blocks=nonempty, error=error, energy=energy, nmse_db=nmse, noise_variance=variance)
     return {
-        "sums": torch.stack([values.double() for values in sums], -1),
-        "score": _score_histogram(score, active),
-        "nmse": torch.nn.functional.one_hot(place, NMSE_BINS).int() * nonempty.unsqueeze(-1),
+        "sums": _stack(sums | own),
+        "nmse": _array(torch.nn.functional.one_hot(place, NMSE_BINS).int() * nonempty.unsqueeze(-1)),
     }
 
 
-def _score_histogram(score: Tensor, active: Tensor) -> Tensor:
-    """The inactive devices' bins, then the active ones'."""
-    position = (score.asinh() + SCORE_REACH) * (SCORE_BINS / (2 * SCORE_REACH))
-    place = position.clamp(0, SCORE_BINS - 1).long() + SCORE_BINS * active
-    counts = torch.zeros(*score.shape[:-1], 2 * SCORE_BINS, dtype=torch.int32, device=score.device)
-    return counts.scatter_add_(-1, place, torch.ones_like(place, dtype=torch.int32))
+def _stack(sums: dict[str, Tensor]) -> NDArray[np.float64]:
+    unknown = np.full(sums["blocks"].shape, np.nan)
+    return np.stack([_array(sums[name]) if name in sums else unknown for name in SUMS], -1, dtype=np.float64)
+
+
+def _array(values: Tensor) -> NDArray[Any]:
+    return values.detach().cpu().numpy()
