@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_siamp import SIAMP, MMSEDenoiser, Scenario
+from torch_siamp import SIAMP, MMSEDenoiser, Scenario, load_model, save_model
 from torch_siamp.evaluation import (
     Experiment,
     Receiver,
@@ -80,6 +80,22 @@ def test_a_function_is_paired_with_the_others_and_cannot_disturb_them():
     for name in ("p_md", "mean_nmse_db", "detector_p_fa"):
         assert results.metric("wrapped", name) == results.metric("own", name)
     assert results.metric("own", "p_md").value < 0.7
+
+
+def test_a_model_is_sent_its_own_pilots(tmp_path):
+    scenario, path = replace(SMALL, pilot_length=60), str(tmp_path / "m.safetensors")
+    save_model(SIAMP(scenario.make_pilots(9), MMSEDenoiser(), SMALL.activity, 20, trainable=["pilots"]), path)
+    receivers = {
+        "plain": Receiver(layers=20),
+        "model": Receiver(model=path),
+        "loaded": lambda *_: load_model(path),
+    }
+    results = evaluate(Experiment(scenario, receivers, sequences=4), progress=False, device="cpu")
+    assert results.metric("model", "mean_nmse_db") == results.metric("loaded", "mean_nmse_db")
+    assert 0 < abs(results.metric("model", "mean_nmse_db_difference").value) < 2
+    assert len({found["counts"]["active"] for found in results.points[0]["receivers"].values()}) == 1
+    with pytest.raises(ValueError, match="its own complex pilots of shape"):
+        run(receivers)
 
 
 def test_scores_stop_on_an_error_count():

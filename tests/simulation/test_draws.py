@@ -65,6 +65,30 @@ def test_a_seed_gives_the_same_draws_on_every_device(problem, device):
     torch.testing.assert_close(there.received.cpu(), here.received, rtol=1e-9, atol=0)
 
 
+def test_the_signal_is_differentiable_in_the_pilots():
+    for field in ("complex", "real"):
+        scenario = Scenario(5, 3, 2, 2, 0.5, equal_gains=True, snr_db=0, field=field)
+        pilots = scenario.make_pilots(dtype=torch.complex128)
+        for given in (pilots, torch.stack([pilots, pilots.flip(0)])):
+            assert torch.autograd.gradcheck(
+                lambda s, at=scenario: at.sample(s, 2).received, given.requires_grad_()
+            )
+            pilots = pilots.detach()
+
+
+def test_a_pilot_matrix_for_each_sequence():
+    pilots = torch.stack([SMALL.make_pilots(seed, dtype=torch.complex128) for seed in range(3)])  # B = J
+    draw = SMALL.sample(pilots)
+    bound = oracle_lmmse(pilots, draw.received, draw.active, draw.path_gain, draw.noise_variance)
+    for index, own in enumerate(pilots):
+        alone = SMALL.sample(own, 3)
+        torch.testing.assert_close(draw.received[index], alone.received[index], rtol=1e-9, atol=0)
+        expected = oracle_lmmse(own, alone.received, alone.active, alone.path_gain, alone.noise_variance)
+        torch.testing.assert_close(bound[index], expected[index], rtol=1e-6, atol=0)
+    with pytest.raises(ValueError, match="one for each of 2"):
+        SMALL.sample(pilots, 2)
+
+
 def test_the_snr_of_a_device(problem):
     p = problem(batch=100, equal_gains=True, snr_db=3)
     signal = p.pilots @ p.channels

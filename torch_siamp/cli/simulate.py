@@ -3,29 +3,33 @@
 import json
 from argparse import Namespace
 from dataclasses import asdict, replace
+from typing import Any
 
 from ..evaluation.workers import choose_device
-from ..io import load_trace
+from ..io import load_trace, printable
 from ..io.arrays import ArrayWriter
 from ..io.atomic import check_output
+from ..io.models import describe_model, load_model
 from ..pilots import Pilots
 from ..simulation import Scenario
 from .options import check_size, draw_size, parse_changes
 
 
 def run(arguments: Namespace) -> None:
-    check_output(arguments.out, inputs=[arguments.scenario, arguments.trace], suffixes=(".npz", ".mat"))
-    scenario = Scenario.load(arguments.scenario, **parse_changes(arguments.changes))
+    model, source = getattr(arguments, "model", None), arguments.scenario
+    check_output(arguments.out, inputs=[source, arguments.trace, model], suffixes=(".npz", ".mat"))
+    pilots, default = _from_model(model) if model else (None, "paper-mmse-m2")
+    scenario = Scenario.load(source or default, **parse_changes(arguments.changes))
     trace = None
     if arguments.trace:
         trace = load_trace(arguments.trace, max_gb=arguments.max_gb)
         scenario = replace(scenario, blocks=trace.shape[0], devices=trace.shape[1])
-    size = draw_size(
-        replace(scenario, pilots="gaussian"), 1, copies=4
-    )  # the file holds any pilots as a matrix
+    # The file holds any pilots as a matrix.
+    size = draw_size(replace(scenario, pilots="gaussian"), 1, copies=4)
     check_size("these draws", size, arguments.max_gb, "simulate fewer blocks or devices")
 
-    pilots = scenario.make_pilots(arguments.seed, device=choose_device(arguments.device))
+    device = choose_device(arguments.device)
+    pilots = scenario.make_pilots(arguments.seed, device=device) if pilots is None else pilots.to(device)
     draw = scenario.sample(pilots, 1, arguments.seed, active=trace)
     with ArrayWriter(arguments.out, scenario.blocks) as writer:
         writer.constant(
@@ -38,6 +42,16 @@ def run(arguments: Namespace) -> None:
         per_block = {"received": draw.received, "true_channels": draw.channels, "true_active": draw.active}
         writer.append(**{name: values[0].cpu().numpy() for name, values in per_block.items()})
     print(
-        f"Wrote {arguments.out}: J = {scenario.blocks}, N = {scenario.devices}, L = {scenario.pilot_length}, "
-        f"M = {scenario.antennas}."
+        f"Wrote {printable(arguments.out)}: J = {scenario.blocks}, N = {scenario.devices}, "
+        f"L = {scenario.pilot_length}, M = {scenario.antennas}."
     )
+
+
+def _from_model(path: str) -> tuple[Pilots, dict[str, Any]]:
+    """The model's pilots, and the scenario that it was trained on or else the default at their size."""
+    description = describe_model(path)
+    if not description["own_pilots"]:
+        raise ValueError(f"{path} has no pilots of its own, and works with any; leave --model out")
+    pilots = load_model(path).pilots
+    sizes = {"pilot_length": pilots.shape[0], "devices": pilots.shape[1], "field": pilots.field}
+    return pilots, (description.get("scenario") or {}) | sizes

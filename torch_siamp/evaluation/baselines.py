@@ -3,12 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._inputs import as_activity, as_path_gain, as_received, as_tensor
 from ..denoisers import SoftThresholdDenoiser, minimax_threshold
 from ..pilots import DensePilots, Pilots
+from ..pilots.base import align
 from ..simulation import Scenario
 from .population import Population
 from .quadrature import check_modelled
@@ -22,10 +24,10 @@ def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_
     Under Rayleigh fading no receiver has a lower mean squared error. Real pilots and a real signal give a
     real estimate.
     """
-    given = pilots.matrix() if isinstance(pilots, Pilots) else as_tensor("pilots", pilots)
-    real = not (given.is_complex() or as_tensor("received", received).is_complex())
-    matrix = DensePilots(given, normalize=False).matrix()
-    (length, devices), device = matrix.shape, matrix.device
+    matrix = pilots.matrix() if isinstance(pilots, Pilots) else as_tensor("pilots", pilots)
+    real = not (matrix.is_complex() or as_tensor("received", received).is_complex())
+    matrix = DensePilots(matrix, normalize=False).matrix()
+    (length, devices), device = matrix.shape[-2:], matrix.device
     received = as_received("received", received, length, device, blocks=True)
     shape = (*received.shape[:-2], devices)
     support = as_activity("active", active, device)
@@ -36,11 +38,11 @@ def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_
     gain = as_path_gain(path_gain, (*shape[:-2], devices), device).double().unsqueeze(-2).expand(shape)
     blocks = received.reshape(-1, *received.shape[-2:]).to(torch.complex128)
     estimate = blocks.new_zeros(len(blocks), devices, blocks.shape[-1])
-    for index, (on, snr) in enumerate(
-        zip(support.reshape(-1, devices), gain.reshape(-1, devices) / noise_variance, strict=True)
-    ):
-        amplitude = snr[on].sqrt()
-        columns = matrix[:, on] * amplitude
+    matrices = align(matrix, 2, shape[:-1]).expand(*shape[:-1], length, devices)
+    for index, place in enumerate(np.ndindex(shape[:-1])):
+        on = support[place]
+        amplitude = (gain[place][on] / noise_variance).sqrt()
+        columns = matrices[place][:, on] * amplitude
         gram = columns.mH @ columns + torch.eye(len(amplitude), device=device)
         estimate[index, on] = amplitude[:, None] * torch.linalg.solve(gram, columns.mH @ blocks[index])
     estimate = estimate.reshape(*shape, -1).to(matrix.dtype)

@@ -1,10 +1,7 @@
-"""Receivers that are a user's own function."""
+"""Any receiver, a user's own function included, made ready to run."""
 
 import copy
-import importlib
 import inspect
-import os
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,10 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..io.models import describe_model
+from ..io.parts import import_name
 from ..network import SIAMP
+from ..pilots import Pilots
 from ..result import Result
 from ..simulation import Draw, Scenario
-from .receivers import prepare
+from .receivers import Receiver, prepare
+
+Runner = Callable[[Draw, bool], Result | Tensor]
 
 Factory = Callable[[Scenario, Any], Callable[..., Any]]
 """From a scenario and its pilots to `(received, path_gain) -> Result`, or `->` scores (..., J, N)."""
@@ -41,13 +43,22 @@ class NamedFunction:
         return import_name(self.function, "receiver")(scenario, pilots, **self.arguments)
 
 
-def prepare_function(
-    label: str, factory: Factory, scenario: Scenario, pilots: Any
-) -> Callable[[Draw, bool], Result | Tensor]:
-    """Build the receiver. It gets copies, so nothing that it does in place reaches the others."""
-    receiver = factory(scenario, copy.deepcopy(pilots))
+def prepare_any(label: str, given: Receiver | Factory, scenario: Scenario, pilots: Any) -> tuple[Runner, Any]:
+    """What runs a batch, and the pilots to send it: the scenario's, unless a model brings learned ones.
+
+    A function gets copies, so nothing that it does in place reaches the others.
+    """
+    if isinstance(given, Receiver):
+        if given.model is not None and describe_model(given.model)["own_pilots"]:
+            pilots = _fitting(label, given.build(None).pilots.to(pilots.device), scenario)
+        elif given.model is None and not given.oracle:
+            given = replace(given, field=given.field or scenario.field)
+        return prepare(given, scenario, pilots), pilots
+    receiver = given(scenario, copy.deepcopy(pilots))
     if isinstance(receiver, SIAMP):
-        return prepare(lambda *_: receiver, scenario, pilots)
+        if receiver.pilots.was_learned or "pilots" in receiver.settings()["trainable"]:
+            pilots = _fitting(label, receiver.pilots, scenario)
+        return prepare(lambda *_: receiver, scenario, pilots), pilots
     if not callable(receiver):
         raise ValueError(
             f"receiver {label!r} must return a function (received, path_gain), got {type(receiver).__name__}"
@@ -56,7 +67,17 @@ def prepare_function(
     def run(draw: Draw, by_layer: bool) -> Result | Tensor:
         return _checked(f"receiver {label!r}", receiver(draw.received.clone(), draw.path_gain.clone()), draw)
 
-    return run
+    return run, pilots
+
+
+def _fitting(label: str, pilots: Pilots, scenario: Scenario) -> Pilots:
+    wanted = (scenario.pilot_length, scenario.devices), scenario.field
+    if (pilots.shape, pilots.field) != wanted:
+        raise ValueError(
+            f"receiver {label!r} has its own {pilots.field} pilots of shape {pilots.shape}, "
+            f"but the scenario is {wanted[1]} with (L, N) = {wanted[0]}; make them agree"
+        )
+    return pilots
 
 
 def _checked(name: str, output: Any, draw: Draw) -> Result | Tensor:
@@ -90,15 +111,3 @@ def _shaped(name: str, value: Any, like: Tensor) -> Tensor:
     if value.isnan().any():
         raise ValueError(f"{name} must not hold NaN")
     return value.to(like.device)
-
-
-def import_name(name: str, role: str) -> Any:
-    module, _, attribute = name.replace(":", ".").rpartition(".")
-    if not module:
-        raise ValueError(f"unknown {role} {name!r} (your own is written module.name)")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot import the {role} {name!r}: {error}") from None

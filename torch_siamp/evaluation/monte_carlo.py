@@ -22,8 +22,8 @@ from . import workers
 from .bootstrap import CURVE_FALSE_ALARMS, summarize
 from .checkpoint import Progress
 from .experiment import Experiment
-from .functions import prepare_function
-from .receivers import Receiver, prepare
+from .functions import prepare_any
+from .receivers import Receiver
 from .results import Results
 from .tally import Batch, Tally, add, misses, tally_batch
 
@@ -101,18 +101,16 @@ def _count(
     scenario, size = experiment.scenario_at(point), experiment.batch_size
     pilots = scenario.make_pilots(derive_seed("evaluate", experiment.seed), device=device)
     runners = {
-        label: prepare(receiver, scenario, pilots)
-        if isinstance(receiver, Receiver)
-        else prepare_function(label, receiver, scenario, pilots)
-        for label, receiver in experiment.receivers.items()
+        label: prepare_any(label, each, scenario, pilots) for label, each in experiment.receivers.items()
     }
 
     @torch.no_grad()
     def work(first: int) -> tuple[int, dict[str, Batch]]:
         count = min(size, experiment.sequences - first)
-        draw = scenario.sample(pilots, count, derive_seed("evaluate", experiment.seed, first))
-        tallies = {}
-        for label, run in runners.items():
+        seed, tallies = derive_seed("evaluate", experiment.seed, first), {}
+        shared = scenario.sample(pilots, count, seed)
+        for label, (run, sent) in runners.items():
+            draw = shared if sent is pilots else scenario.sample(sent, count, seed)
             start = _clock(device)
             output = run(draw, experiment.by_layer)
             tallies[label] = tally_batch(output, draw, experiment.first_block, _clock(device) - start)

@@ -16,7 +16,6 @@ from .._random import Seed, make_generator, resolve_seed
 from ..activity import MarkovActivity
 from ..io.presets import read_preset
 from ..pilots import (
-    DensePilots,
     Pilots,
     coupled_pilots,
     dft_pilots,
@@ -24,6 +23,7 @@ from ..pilots import (
     qpsk_pilots,
     zadoff_chu_pilots,
 )
+from ..pilots.dense import as_pilots
 from .cell import draw_distances
 from .fading import Motion, draw_fading
 from .recordings import as_fading
@@ -258,8 +258,7 @@ class Scenario:
                 gain, shadowing and activity multiply them.
         """
         operator, batch_size = self._operator(pilots, batch_size)
-        device, seed = operator.device, resolve_seed(seed)
-        dtype = operator.dtype.to_real() if self.field == "real" else operator.dtype
+        device, dtype, seed = operator.device, operator.dtype, resolve_seed(seed)
         drawn = torch.float32 if self.field == "real" else torch.complex64
 
         def generator(purpose: str) -> torch.Generator:
@@ -292,20 +291,16 @@ class Scenario:
         channels = fading.to(dtype).to(device) * (amplitude.unsqueeze(-2) * active).unsqueeze(-1)
         with torch.autocast(device.type, enabled=False) if device.type != "meta" else nullcontext():
             signal = operator(channels)
-        if signal.is_complex() and self.field == "real":
-            if signal.imag.any():
-                raise ValueError('the pilots are complex, but field is "real"; use make_pilots')
-            signal = signal.real
         received = signal + math.sqrt(self.noise_variance) * noise.to(dtype).to(device)
         return Draw(received, channels, active.expand(shape), gain, self.noise_variance)
 
     def _operator(self, pilots: Any, batch_size: int | None) -> tuple[Pilots, int]:
-        operator = pilots if isinstance(pilots, Pilots) else DensePilots(pilots, normalize=False)
+        operator = as_pilots(pilots, normalize=False, field=self.field)
         if operator.shape != (self.pilot_length, self.devices):
             raise ValueError(
                 f"pilots must have shape {(self.pilot_length, self.devices)}, got {operator.shape}"
             )
-        each = getattr(operator, "batch_shape", ())
+        each = operator.batch_shape
         batch_size = math.prod(each) if batch_size is None else batch_size
         check_count("batch_size", batch_size)
         if each not in ((), (1,), (batch_size,)):
