@@ -28,13 +28,13 @@ def summarize(
     draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _REPLICATES)
     weights = np.vstack([np.ones(groups), draws])  # row 0 is the sample itself
 
-    def resample(tally: Tally, scope: str, part: slice) -> dict[str, Array]:
+    def select(tally: Tally, scope: str, part: slice) -> dict[str, Array]:
         named = {name.split("/")[1]: rows for name, rows in tally.items() if name.startswith(scope)}
-        return {name: weights @ rows[:groups, part].sum(1) for name, rows in named.items()}
+        return {name: rows[:groups, part].sum(1) for name, rows in named.items()}
 
     def series(tally: Tally, scope: str) -> list[dict[str, Array]]:
         slices = (slice(index, index + 1) for index in range(tally[f"{scope}/sums"].shape[1]))
-        return [_metrics(resample(tally, scope, part), false_alarm) for part in slices]
+        return [_metrics(select(tally, scope, part), weights, false_alarm) for part in slices]
 
     def report(found: dict[str, Array], base: dict[str, Array] | None = None) -> dict[str, Any]:
         if base is not None:
@@ -44,7 +44,9 @@ def summarize(
 
     pooled = slice(first_block - 1, None)
     overall = {
-        label: _metrics(resample(tally, "block", pooled) | resample(tally, "pool", slice(None)), false_alarm)
+        label: _metrics(
+            select(tally, "block", pooled) | select(tally, "pool", slice(None)), weights, false_alarm
+        )
         for label, tally in tallies.items()
     }
     by_block = {label: series(tally, "block") for label, tally in tallies.items()}
@@ -61,15 +63,15 @@ def summarize(
     return summary
 
 
-def _metrics(resampled: dict[str, Array], false_alarm: float) -> dict[str, Array]:
-    sums = dict(zip(SUMS, resampled["sums"].T, strict=True))
+def _metrics(grouped: dict[str, Array], weights: Array, false_alarm: float) -> dict[str, Array]:
+    sums = dict(zip(SUMS, (weights @ grouped["sums"]).T, strict=True))
     found: dict[str, Array] = {}
     levels, unknown = [false_alarm, *CURVE_FALSE_ALARMS], np.full_like(sums["blocks"], np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, suffix in (("score", ""), ("statistic", "_statistic")):
-            curve = missed(resampled[name], levels) if name in resampled else np.outer(unknown, levels)
+            curve = missed(grouped[name], weights, levels) if name in grouped else np.outer(unknown, levels)
             found |= {f"p_md{suffix}": curve[:, 0], f"curve{suffix}": curve[:, 1:]}
-        median = _median_bin(resampled["nmse"]) if "nmse" in resampled else unknown
+        median = _median_bin(grouped["nmse"], weights) if "nmse" in grouped else unknown
         found["pooled_nmse_db"] = 10 * np.log10(sums["error"] / sums["energy"])
         found["median_nmse_db"] = NMSE_LOW + NMSE_STEP * median
         found["mean_nmse_db"] = sums["nmse_db"] / sums["nonempty_blocks"]
@@ -80,11 +82,12 @@ def _metrics(resampled: dict[str, Array], false_alarm: float) -> dict[str, Array
     return found
 
 
-def _median_bin(histograms: Array) -> Array:
+def _median_bin(histograms: Array, weights: Array) -> Array:
     """The median in units of bins: the mean of the two middle values, each at its bin's centre."""
-    below = histograms.cumsum(-1)
+    used = np.append(np.flatnonzero(histograms.any(0)), histograms.shape[1] - 1)
+    below = weights @ histograms.cumsum(-1)[:, used]
     half = below[:, -1:] / 2
-    middle = ((below < half).sum(-1) + (below <= half).sum(-1)) / 2 + 0.5
+    middle = (used[(below < half).sum(-1)] + used[(below[:, :-1] <= half).sum(-1)]) / 2 + 0.5
     return np.where(half[:, 0] > 0, middle, np.nan)
 
 

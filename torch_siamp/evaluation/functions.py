@@ -16,7 +16,7 @@ from ..network import SIAMP
 from ..pilots import Pilots
 from ..result import Result
 from ..simulation import Draw, Scenario
-from .receivers import Receiver, prepare
+from .receivers import Receiver, network_runner, prepare
 
 Runner = Callable[[Draw, bool], Result | Tensor]
 
@@ -58,7 +58,7 @@ def prepare_any(label: str, given: Receiver | Factory, scenario: Scenario, pilot
     if isinstance(receiver, SIAMP):
         if receiver.pilots.was_learned or "pilots" in receiver.settings()["trainable"]:
             pilots = _fitting(label, receiver.pilots, scenario)
-        return prepare(lambda *_: receiver, scenario, pilots), pilots
+        return network_runner(receiver), pilots
     if not callable(receiver):
         raise ValueError(
             f"receiver {label!r} must return a function (received, path_gain), got {type(receiver).__name__}"

@@ -42,12 +42,14 @@ def count(score: NDArray, active: NDArray[np.bool_], edges: Array) -> Array:
     return np.stack([np.bincount(row, minlength=2 * SCORE_BINS) for row in place]).astype(np.float64)
 
 
-def missed(histograms: Array, false_alarms: list[float]) -> Array:
-    """P_MD at each P_FA, interpolating within a bin."""
+def missed(histograms: Array, weights: Array, false_alarms: list[float]) -> Array:
+    """P_MD at each P_FA, for each row of `weights` over the histograms. It interpolates within a bin."""
     counts = histograms.reshape(-1, 2, SCORE_BINS)
-    below = np.pad(counts[..., counts[0].any(0)].cumsum(-1), ((0, 0), (0, 0), (1, 0)))
-    below = below / below[..., -1:]
-    return np.stack([np.interp(1 - np.array(false_alarms), off, on) for off, on in below])
+    below = np.pad(counts[..., counts.any((0, 1))].cumsum(-1), ((0, 0), (0, 0), (1, 0)))
+    kept = 1 - np.array(false_alarms)
+    offs, ons = weights @ below[:, 0], weights @ below[:, 1]
+    found = np.stack([np.interp(kept * off[-1], off, on) for off, on in zip(offs, ons, strict=True)])
+    return np.where((offs[:, -1:] > 0) & (ons[:, -1:] > 0), found / np.maximum(ons[:, -1:], 1), np.nan)
 
 
 def _ranked(values: Array, number: int) -> Array:

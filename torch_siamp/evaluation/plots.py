@@ -72,6 +72,8 @@ def draw_panels(curves: Sequence[Curve], columns: Sequence[Panel]) -> Figure:
     figure, axes = new_figure(len(groups)) if beside else new_figure(len(columns), len(groups))
     for index, draw in enumerate(columns):
         panels = axes[index :: len(columns)]
+        for panel in panels[1:]:
+            panel.sharex(panels[0])
         for panel, group in zip(panels, groups, strict=True):
             draw(panel, group)
             if len(groups) > 1 and panel.lines:
@@ -194,7 +196,8 @@ def plot_results(results: Results, stem: str | Path) -> list[Path]:
     figures = {"detection": draw_panels(curves, [partial(draw_detection, results=results)])}
     for scope in ("block", *["layer"] * results.config["by_layer"]):
         columns = [partial(draw_series, results=results, scope=scope, metric=metric) for metric in metrics]
-        figures[f"{scope}s"] = draw_panels(curves, columns)
+        shown = [curve for curve in curves if results.points[0]["receivers"][curve.receiver][f"by_{scope}"]]
+        figures[f"{scope}s"] = draw_panels(shown, columns)
     if results.config["sweep"]:
         for figure in figures.values():
             title = ", ".join(f"{k} = {v}" for k, v in results.points[0]["sweep"].items())

@@ -102,10 +102,8 @@ class Receiver:
         return SIAMP(pilots, activity=activity or MarkovActivity(), num_layers=layers, **options)
 
 
-def prepare(receiver: Receiver | Callable[[Scenario, Any], SIAMP], scenario: Scenario, pilots: Any) -> Runner:
+def prepare(receiver: Receiver, scenario: Scenario, pilots: Any) -> Runner:
     """Do the work that all the batches of one scenario share."""
-    if not isinstance(receiver, Receiver):
-        return _network_runner(receiver(scenario, pilots))
     if receiver.oracle:
         return lambda draw, by_layer: _oracle_result(pilots, draw)
     known = None if receiver.model else scenario.activity
@@ -118,7 +116,7 @@ def prepare(receiver: Receiver | Callable[[Scenario, Any], SIAMP], scenario: Sce
             if isinstance(module, SoftThresholdDenoiser):
                 module.thresholds = nn.Parameter(factors, requires_grad=False)
     if not (receiver.learn or receiver.learn_gain):
-        return _network_runner(net)
+        return network_runner(net)
 
     def learn_and_run(draw: Draw, by_layer: bool) -> Result:
         learned = learn_statistics(
@@ -128,13 +126,13 @@ def prepare(receiver: Receiver | Callable[[Scenario, Any], SIAMP], scenario: Sce
             activity=None if receiver.learn else net.activity,
             per_device=receiver.learn == "per_device",
         )
-        run = _network_runner(receiver.build(pilots, learned.activity))
+        run = network_runner(receiver.build(pilots, learned.activity))
         return run(replace(draw, path_gain=learned.path_gain), by_layer)
 
     return learn_and_run
 
 
-def _network_runner(net: SIAMP) -> Runner:
+def network_runner(net: SIAMP) -> Runner:
     def run(draw: Draw, by_layer: bool) -> Result:
         truth = draw.active if net.needs_truth else None
         return net(draw.received, draw.path_gain, true_active=truth, return_layers=by_layer)

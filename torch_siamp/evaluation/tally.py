@@ -96,8 +96,8 @@ def misses(tally: Tally, first_block: int, false_alarm: float) -> float:
     sums = dict(zip(SUMS, tally["block/sums"][:, first_block - 1 :].sum((0, 1)), strict=True))
     if not np.isnan(sums["misses"]):
         return float(sums["misses"])
-    with np.errstate(invalid="ignore"):
-        return float(sums["active"] * histograms.missed(tally["pool/score"].sum(0), [false_alarm])[0, 0])
+    rate = histograms.missed(tally["pool/score"], np.ones((1, GROUPS)), [false_alarm])
+    return float(sums["active"] * rate[0, 0])
 
 
 def _errors(estimate: Tensor, variance: Tensor, channels: Tensor, sums: dict[str, Tensor]) -> Tally:
