@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import torch
 
 FILES = Path(__file__).parents[1] / "data" / "files"
 
@@ -73,6 +74,14 @@ def _scipy_value(value):
     return cell
 
 
+def _tensors(value):
+    if isinstance(value, dict):
+        return {name: _tensors(field) for name, field in value.items()}
+    if isinstance(value, list):
+        return [_tensors(item) for item in value]
+    return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+
+
 @pytest.fixture(scope="session")
 def files():
     return FILES
@@ -87,6 +96,8 @@ def save(tmp_path_factory):
         path = folder / f"capture.{'npz' if kind.startswith('npz') else 'mat'}"
         if kind.startswith("npz"):
             (np.savez if kind == "npz" else np.savez_compressed)(path, **variables)
+        elif kind == "torch":
+            torch.save(_tensors(variables), path)
         elif kind in ("v6", "v7"):
             scipy.io.savemat(path, _scipy_value(variables), do_compression=kind == "v7")
         elif kind == "v7.3":

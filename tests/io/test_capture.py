@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch_siamp.io import load_capture
 
 MATLAB = ["v6", "v7", "v7.3", "text", "text.gz"]
-FORMATS = ["npz", "npz compressed", *MATLAB]
+FORMATS = ["npz", "npz compressed", "torch", *MATLAB]
 
 
 def draw(*shape, seed=0):
@@ -206,7 +206,7 @@ def test_large_gains_that_fit_the_received_power_stay_linear(save):
         ({"S": PILOTS * np.nan}, {}, "'S' holds NaN"),
         ({"Y": np.zeros((5, 0))}, {}, "'Y' is empty"),
         ({"Y": draw(4, 2, 3)}, {}, "no axis of 'Y'"),
-        ({"Y": draw(5, 2, 3, 2)}, {}, "too many axes"),
+        ({"Y": draw(5, 2, 3, 2, 2)}, {}, "too many axes"),
         ({"Y": draw(3, 2, 5)}, {}, "give --antennas"),
         ({"Y": [RECEIVED[0], RECEIVED[1, :4]]}, {}, "item 2 of 'Y' is 4 x 2"),
         ({"Y": STACKED * [1, np.nan, 1]}, {}, "block 2 of 3 holds NaN"),

@@ -115,7 +115,7 @@ def test_highly_compressed_data_are_measured_unpacked(save, kind):
 def test_headers_that_claim_too_much(tmp_path, save):
     header = {"descr": "<c16", "fortran_order": False, "shape": (10**7, 4, 2)}
     claim = written(lambda file: np.lib.format.write_array_header_1_0(file, header))
-    (tmp_path / "claim.npz").write_bytes(zipped({"received.npy": claim}))
+    (tmp_path / "claim.npz").write_bytes(zipped({"pilots.npy": claim}))
     refused_without_allocating(tmp_path / "claim.npz", "does not match its header")
 
     for kind, old, new in [

@@ -34,12 +34,13 @@ class _Spool:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     per_block: bool
+    trials: int = 1
     parts: list[IO[bytes]] = field(default_factory=list)
-    blocks: int = 0
+    pieces: int = 0  # Blocks, or for a constant the trials, stored so far.
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
+        return self.trials * math.prod(self.shape) * self.dtype.itemsize
 
 
 class ArrayWriter:
@@ -50,6 +51,8 @@ class ArrayWriter:
     Args:
         path: A name ending in .npz or .mat.
         num_blocks: J, the number of blocks that each appended array will have in the end.
+        num_trials: Above 1, every array gains an axis of trials, first in .npz and last in .mat. Each trial
+            then gives its constants once, and appends its J blocks.
 
     Example:
         >>> with ArrayWriter("out.mat", num_blocks=4) as writer:  # doctest: +SKIP
@@ -58,9 +61,9 @@ class ArrayWriter:
         ...         writer.append(score=np.zeros((2, 60)))
     """
 
-    def __init__(self, path: StrPath, num_blocks: int) -> None:
+    def __init__(self, path: StrPath, num_blocks: int, num_trials: int = 1) -> None:
         check_output(path, suffixes=(".npz", ".mat"))
-        self._path, self._num_blocks = Path(path), num_blocks
+        self._path, self._num_blocks, self._num_trials = Path(path), num_blocks, num_trials
         self._matlab = self._path.suffix.lower() == ".mat"
         self._folder = self._path.resolve().parent
         self._spools: dict[str, _Spool] = {}
@@ -85,13 +88,14 @@ class ArrayWriter:
             if chunk.ndim == 0 or chunk.dtype.kind == "U":
                 raise ValueError(f"{self._path}: {name!r} must be numbers with a block axis; use constant()")
             if name not in self._spools:
-                self._declare(name, _Spool((self._num_blocks, *chunk.shape[1:]), chunk.dtype, per_block=True))
+                shape = (self._num_blocks, *chunk.shape[1:])
+                self._declare(name, _Spool(shape, chunk.dtype, per_block=True, trials=self._num_trials))
         for name, chunk in chunks.items():
             spool = self._spools[name]
             if not spool.per_block or (chunk.shape[1:], chunk.dtype) != (spool.shape[1:], spool.dtype):
                 raise ValueError(f"{self._path}: {name!r} changed its shape or type between calls")
-            spool.blocks += len(chunk)
-            if spool.blocks > self._num_blocks:
+            spool.pieces += len(chunk)
+            if spool.pieces > self._num_blocks * self._num_trials:
                 raise ValueError(
                     f"{self._path}: {name!r} has more than the {self._num_blocks} blocks announced"
                 )
@@ -100,11 +104,20 @@ class ArrayWriter:
     def constant(self, **arrays: ArrayLike) -> None:
         """Add arrays, scalars or strings that have no block axis."""
         for name, value in arrays.items():
-            array = self._checked(name, value)
-            if name in self._spools:
-                raise ValueError(f"{self._path}: {name!r} is stored twice")
-            self._declare(name, _Spool(array.shape, array.dtype, per_block=False))
-            self._store(self._spools[name], array)
+            self._constant(name, self._checked(name, value), self._num_trials)
+
+    def _constant(self, name: str, array: NDArray[Any], trials: int) -> None:
+        if trials > 1 and array.dtype.kind == "U":
+            raise ValueError(f"{self._path}: {name!r} must be numbers, to be stored for each trial")
+        if name not in self._spools:
+            self._declare(name, _Spool(array.shape, array.dtype, per_block=False, trials=trials))
+        spool = self._spools[name]
+        if spool.per_block or spool.pieces == trials:
+            raise ValueError(f"{self._path}: {name!r} is stored twice")
+        if (array.shape, array.dtype) != (spool.shape, spool.dtype):
+            raise ValueError(f"{self._path}: {name!r} changed its shape or type between trials")
+        spool.pieces += 1
+        self._store(spool, array)
 
     def _checked(self, name: str, value: ArrayLike) -> NDArray[Any]:
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", name):
@@ -149,9 +162,12 @@ class ArrayWriter:
 
     def _finish(self) -> None:
         for name, spool in self._spools.items():
-            if spool.per_block and spool.blocks != self._num_blocks:
-                raise ValueError(f"{self._path}: {name!r} has {spool.blocks} of {self._num_blocks} blocks")
-        self.constant(format_version=FORMAT_VERSION)
+            wanted, what = spool.trials * self._num_blocks, "blocks"
+            if not spool.per_block:
+                wanted, what = spool.trials, "trials"
+            if spool.pieces != wanted:
+                raise ValueError(f"{self._path}: {name!r} has {spool.pieces} of {wanted} {what}")
+        self._constant("format_version", self._checked("format_version", FORMAT_VERSION), 1)
         with atomic_write(self._path) as temporary, open(temporary, "wb") as file:
             (_write_mat if self._matlab else _write_npz)(file, self._spools)
 
@@ -169,7 +185,7 @@ def _write_npz(file: IO[bytes], spools: dict[str, _Spool]) -> None:
                 header = {
                     "descr": spool.dtype.str,
                     "fortran_order": False,
-                    "shape": tuple(map(int, spool.shape)),
+                    "shape": (spool.trials,) * (spool.trials > 1) + tuple(map(int, spool.shape)),
                 }
                 np.lib.format.write_array_header_1_0(member, header)
                 _drain(spool.parts[0], member)
@@ -185,6 +201,7 @@ def _write_mat(file: IO[bytes], spools: dict[str, _Spool]) -> None:
     for name, spool in spools.items():
         size = spool.parts[0].tell()
         shape = (*spool.shape[1:], spool.shape[0]) if spool.per_block else spool.shape
+        shape += (spool.trials,) * (spool.trials > 1)
         if spool.dtype.kind == "U":
             flags, kind, shape = mat5.CHAR, mat5.UTF16, (min(size, 1), size // 2)
         else:

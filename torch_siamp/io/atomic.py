@@ -75,7 +75,8 @@ def atomic_write(path: StrPath) -> Iterator[Path]:
 
     The temporary file is in the same folder and has the same suffix. After any exception, Ctrl-C included,
     it is removed and an earlier file at `path` is untouched. A symbolic link is written through, and a
-    replaced file keeps its permissions.
+    replaced file keeps its permissions. If only the final rename fails, as it does on Windows while `path`
+    is open elsewhere, the finished file is kept beside it, and the error names it.
     """
     target = Path(os.path.realpath(path))
     try:
@@ -89,11 +90,29 @@ def atomic_write(path: StrPath) -> Iterator[Path]:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):  # FAT and some network disks have no permissions.
             temporary.chmod(mode)
+    except BaseException as error:
+        temporary.unlink(missing_ok=True)
+        # An error about another file, or one that is already worded, is not ours to explain.
+        if (
+            isinstance(error, OSError)
+            and error.strerror
+            and str(error.filename or temporary) == str(temporary)
+        ):
+            raise write_error(path, error) from error
+        raise
+    _rename(temporary, target, path)
+
+
+def _rename(temporary: Path, target: Path, path: StrPath) -> None:
+    try:
         os.replace(temporary, target)
     except OSError as error:
-        # An error about another file, or one that is already worded, is not ours to explain.
-        if error.strerror is None or str(error.filename or temporary) != str(temporary):
-            raise
-        raise write_error(path, error) from error
-    finally:
-        temporary.unlink(missing_ok=True)
+        kept = target.with_name(temporary.name[1:].replace(".tmp.", ".").removesuffix(".tmp"))
+        try:
+            temporary.rename(kept)
+        except OSError:
+            kept = temporary
+        raise type(error)(
+            f"cannot replace {path}: {(error.strerror or str(error)).lower()}; the finished output is kept "
+            f"as {kept}, so close any program that has the old one open, and rename it"
+        ) from error

@@ -1,10 +1,70 @@
 """Find a variable by the name that the user gave, or by the names that people usually give it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from torch_siamp._checks import suggest
 from torch_siamp.io.readers.errors import Refused
-from torch_siamp.io.readers.variables import Other, Variables, show_shape
+from torch_siamp.io.readers.variables import Other, Variable, Variables, show_shape
+
+
+class Role(NamedTuple):
+    """What a variable is for, how a user names it, and its usual names with ours first."""
+
+    what: str
+    flag: str
+    names: Sequence[str]
+
+
+PILOTS = Role(
+    "the pilots",
+    "--pilots-name",
+    ("pilots", "pilot", "pilot_matrix", "pilot_sequences", "sensing_matrix", "S", "A", "Phi", "P"),
+)
+RECEIVED = Role(
+    "the received signal",
+    "--received-name",
+    ("received", "received_signal", "received_signals", "rx", "rx_signal", "measurements", "Y"),
+)
+_GAINS = ("path_gain", "path_gains", "gain", "gains", "gamma", "beta", "path_loss", "large_scale_fading")
+GAIN = Role("the path gains", "--gain-name", (*_GAINS, *(f"{name}_db" for name in _GAINS)))
+
+
+def long_axes(variable: Variable) -> tuple[int, ...]:
+    """The shape without its axes of length one."""
+    return () if isinstance(variable, Other) else tuple(size for size in variable.shape if size != 1)
+
+
+def choose(
+    variables: Variables, role: Role, given: str | None, fits: Callable[[Variable], bool], notes: list[str]
+) -> str | None:
+    """The variable for `role`, if there is one. `fits` decides between several of the usual names."""
+    if given is not None:
+        return find_given(variables, given)
+    names = find_usual(variables, role.names)
+    names = [name for name in names if fits(variables[name])] or names
+    if len(names) > 1:
+        raise Refused(f"{role.what} could be {either(names)}; choose with {role.flag}")
+    if names and names[0] != role.names[0]:
+        notes.append(f"Took {role.what} from {names[0]!r}; {role.flag} chooses another variable.")
+    return names[0] if names else None
+
+
+def find_only(variables: Variables, given: str | None, role: Role, axes: int) -> str:
+    """The variable for `role` in a file that may hold just one array with that many `axes`."""
+    if given is not None:
+        return find_given(variables, given)
+    names = [
+        name
+        for name in find_usual(variables, role.names)
+        if name == role.names[0] or long_axes(variables[name])
+    ]
+    names = names or [name for name, variable in variables.items() if len(long_axes(variable)) >= axes]
+    if not names:
+        raise Refused(f"cannot find {role.what}: {list_variables(variables)}; call it {role.names[0]!r}")
+    if len(names) > 1:
+        raise Refused(f"{role.what} could be {either(names)}; name one, or call it {role.names[0]!r}")
+    return names[0]
 
 
 def plain_name(name: str) -> str:

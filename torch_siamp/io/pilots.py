@@ -7,19 +7,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.names import find_given
-from torch_siamp.io.readers.errors import Refused, check_size, reading
-from torch_siamp.io.readers.formats import open_input, open_variables
-from torch_siamp.io.readers.variables import as_array
+from torch_siamp.io.halves import ends_in_halves, join_axis, with_pairs
+from torch_siamp.io.names import PILOTS, find_only
+from torch_siamp.io.readers.errors import Refused, check_finite, check_size, reading
+from torch_siamp.io.readers.formats import open_arrays
+from torch_siamp.io.readers.variables import as_array, show_shape
 
 
 def load_pilots(path: StrPath, *, name: str | None = None, max_gb: float = 8.0) -> NDArray[Any]:
-    """The (L, N) variable `pilots`, or `name`, of a .npz or .mat file."""
-    with open_input(path, max_gb) as file, contextlib.ExitStack() as stack, reading(path):
-        opened = open_variables(file, stack, max_gb)
-        if opened is None:
-            raise Refused("it is not a .npz or .mat file; save the pilots in one, under the name 'pilots'")
-        name = find_given(opened[0], name or "pilots")
-        array = as_array(name, opened[0][name])
-        check_size(repr(name), array.size * array.dtype.itemsize, max_gb)
-        return np.array(array.load(), dtype=np.result_type(array.dtype, np.float32), order="C")
+    """Read an (L, N) matrix of pilots, in the file's precision. Real pilots stay real.
+
+    Args:
+        path: A file in any format that `load_capture` reads.
+        name: The variable, if it has none of the usual names and is not the only matrix.
+        max_gb: The largest matrix that is accepted, in GB once unpacked.
+
+    Raises:
+        ValueError: One line with the file, what is wrong with it and the fix.
+        OSError: The file cannot be opened.
+    """
+    with contextlib.ExitStack() as stack:
+        variables, _ = open_arrays(path, stack, max_gb)
+        with reading(path):
+            variables = variables if name in variables else with_pairs(variables)
+            name = find_only(variables, name, PILOTS, axes=2)
+            array = as_array(name, variables[name], max_gb)
+            if len(array.shape) > 2:
+                array = array.squeezed()
+            if len(array.shape) == 3 and ends_in_halves(array):
+                array = join_axis(array, -1)
+            if len(array.shape) != 2:
+                raise Refused(f"{name!r} is {show_shape(array.shape)}; save one symbols x devices matrix")
+            dtype = np.result_type(array.dtype, np.float32)
+            check_size(repr(name), array.size * dtype.itemsize, max_gb)
+            pilots = np.array(array.load(), dtype=dtype, order="C")
+            check_finite(name, pilots)
+            return pilots

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from .._checks import suggest
-from .config import read_yaml
+from .console import show_value
+from .readers.yaml import read_yaml
 
 CONFIG_VERSION = 1
 
@@ -33,9 +34,11 @@ def read_preset(kind: str, source: str | Path) -> dict[str, Any]:
     """The mapping in a config, without its `version`."""
     values = dict(read_yaml(find_preset(kind, source)))
     version = values.pop("version", CONFIG_VERSION)
-    if version != CONFIG_VERSION:
+    if str(version).strip() not in (f"{CONFIG_VERSION}", f"{CONFIG_VERSION}.0"):
+        newer = str(version).isdecimal() and float(version) > CONFIG_VERSION
+        fix = "upgrade torch-siamp" if newer else f"write `version: {CONFIG_VERSION}`"
         raise ValueError(
-            f"{source} has version {version!r}, and this release reads {CONFIG_VERSION}; upgrade it"
+            f"{source} has version {show_value(version)}, and this release reads {CONFIG_VERSION}; {fix}"
         )
     return values
 

@@ -1,44 +1,14 @@
-"""Work out which axis of a capture is which, and read blocks in the library's order.
+"""Work out which axis of the received signal is which."""
 
-An order is a string of the letters J (blocks), L (pilot symbols) and M (antennas).
-"""
-
-import math
 from dataclasses import replace
-from typing import Any
 
-from numpy.typing import NDArray
-
+from torch_siamp.io.blocks import Blocks
 from torch_siamp.io.readers.errors import Refused
 from torch_siamp.io.readers.variables import Array, show_shape
 
-# The orders that are tried, most usual first. The first is the convention, which needs no note.
-NUMPY_ORDERS = ("JLM", "LMJ", "MLJ", "LJM", "JML", "MJL")
-MATLAB_ORDERS = ("LMJ", "JLM", "MLJ", "LJM", "JML", "MJL")
 CELL_ORDERS = ("LMJ", "MLJ", "LJM", "JLM")
 
 _WORDS = {"J": "blocks", "L": "symbols", "M": "antennas"}
-
-
-class Blocks:
-    """The received signal, a three-axis array in the given order."""
-
-    def __init__(self, array: Array, order: str) -> None:
-        self._array, self._order = array, order
-        self._whole: NDArray[Any] | None = None
-        self.count, self.antennas = (array.shape[order.index(letter)] for letter in "JM")
-
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        """Blocks `start` to `stop` as (J, L, M). Only they are read if each is in one piece on disk."""
-        array, axis = self._array, self._order.index("J")
-        axes = [self._order.index(letter) for letter in "JLM"]
-        if math.prod(array.shape[axis + 1 :] if array.column_major else array.shape[:axis]) > 1:
-            if self._whole is None:
-                self._whole = array.load().transpose(axes)
-            return self._whole[start:stop]
-        each = array.size // self.count
-        shape = [stop - start if index == axis else length for index, length in enumerate(array.shape)]
-        return array.arrange(array.flat(start * each, stop * each), shape).transpose(axes)
 
 
 def _counts(blocks: int, antennas: int) -> str:
@@ -56,7 +26,7 @@ def arrange_blocks(
     if len(array.shape) > 3:
         array = array.squeezed()
     if len(array.shape) > 3:
-        raise Refused(f"{label} has too many axes; save one recording, with blocks, symbols and antennas")
+        raise Refused(f"{label} has too many axes; save blocks, symbols, antennas and at most one of trials")
     if len(array.shape) < 3:
         return _from_matrix(label, array, length, antennas, trusted)
 
@@ -75,7 +45,9 @@ def arrange_blocks(
         raise Refused(
             f"{label} has the symbols last, so either other axis could be the antennas; give --antennas"
         )
-    if order == orders[0] and (trusted or orders[1] not in fitting):
+    # The convention needs no note, unless the symbols fit two axes or the rival order is as likely.
+    doubtful = len({other.index("L") for other in fitting}) > 1 or (rivals and blocks.antennas > blocks.count)
+    if order == orders[0] and (trusted or not doubtful):
         return blocks, None
     axes = " x ".join(_WORDS[letter] for letter in order)
     note = f"Read {label} as {axes}: {_counts(blocks.count, blocks.antennas)}"

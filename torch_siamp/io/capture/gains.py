@@ -1,4 +1,4 @@
-"""Turn what users save as path gains (linear or dB, gain or loss) into linear power gains."""
+"""Find what users save as path gains (linear or dB, gain or loss), and make linear power gains of it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,10 +6,47 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.names import plain_name
-from torch_siamp.io.readers.errors import Refused
+from torch_siamp.io.names import GAIN, choose, either, find_usual, long_axes, plain_name
+from torch_siamp.io.readers.errors import Refused, check_finite
+from torch_siamp.io.readers.variables import Array, Variables, as_array, show_shape
 
 _LOSS_RANGE_DB = (20.0, 250.0)
+
+
+def find_gain(
+    variables: Variables, given: str | None, devices: int, max_gb: float, notes: list[str]
+) -> tuple[str, NDArray[Any]] | None:
+    """The name of the gains and their (N,) stored values, if the file has any."""
+    usual = find_usual(variables, GAIN.names)
+    # A scalar `beta` or `gamma` is some other parameter.
+    if given is None and GAIN.names[0] not in usual and not any(long_axes(variables[n]) for n in usual):
+        return None
+    name = choose(variables, GAIN, given, lambda variable: long_axes(variable) == (devices,), notes)
+    assert name is not None
+    array = as_array(name, variables[name], max_gb)
+    if long_axes(array) not in ((), (devices,)):
+        raise Refused(
+            f"{name!r} is {show_shape(array.shape)}, but the pilots have {devices} devices; "
+            "save one gain for each device, or name that vector with --gain-name"
+        )
+    if array.size < devices:
+        notes.append(f"Used the one value of {name!r} as the gain of all {devices} devices.")
+    values = np.broadcast_to(array.load().ravel(), devices)
+    check_finite(name, values)
+    return name, values
+
+
+def passed_over(variables: Variables, devices: int) -> list[str]:
+    """A note on what might be the gains, in a file where none were found."""
+    names = find_usual(variables, GAIN.names) + [
+        name
+        for name, variable in variables.items()
+        if isinstance(variable, Array)
+        and variable.dtype.kind == "f"
+        and long_axes(variable) == (devices,)
+        and "true_" not in name.lower()
+    ]
+    return [f"Found no path gains; if {either(names)} holds them, name it with --gain-name."] if names else []
 
 
 def linear_gain(

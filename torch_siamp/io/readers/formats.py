@@ -4,12 +4,12 @@ import contextlib
 import gzip
 import os
 import re
-import stat
 import zipfile
 from typing import IO, cast
 
 from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.readers.errors import Corrupt, Refused
+from torch_siamp.io.readers.errors import Corrupt, Refused, reading
+from torch_siamp.io.readers.files import open_input
 from torch_siamp.io.readers.mat5 import read_mat5
 from torch_siamp.io.readers.npz import read_npz
 from torch_siamp.io.readers.octave import read_octave
@@ -20,13 +20,15 @@ _HEAD_BYTES = 4096
 _OCTAVE_TEXT = re.compile(rb"\A[#%] Created by Octave.*\s*\Z|[#%] name: .*\n[#%] type: ")
 _FROM_PYTHON = "load it in Python and save the arrays with numpy.savez('file.npz', name=array, ...)"
 _FROM_MATLAB = "load it and save it again with save('file.mat', '-v7')"
-SAVE_HINT = "save the arrays with numpy.savez, or with save('file.mat', '-v7') in MATLAB or Octave"
+SAVE_HINT = (
+    "save the arrays with numpy.savez or torch.save, or with save('file.mat', '-v7') in MATLAB or Octave"
+)
 
 _FOREIGN = (
     (rb"\x93NUMPY", f"a single NumPy array (.npy); {_FROM_PYTHON}"),
     (
         rb"\x80\x02\x8a\x0al\xfc\x9cF",
-        f"a PyTorch file (torch.save), which is never unpickled; {_FROM_PYTHON}",
+        "a PyTorch file in the format before 1.6; load it and save it again with torch.save",
     ),
     (rb"\x80[\x02-\x05]|\(dp\d+\n|cnumpy", f"a Python pickle, which is never opened; {_FROM_PYTHON}"),
     (rb"Octave-1-[LB]", f"in Octave's binary format; {_FROM_MATLAB}"),
@@ -42,18 +44,6 @@ _FOREIGN = (
 )
 
 
-def open_input(path: StrPath, max_gb: float) -> IO[bytes]:
-    if not max_gb > 0:
-        raise ValueError(f"--max-gb must be a positive number, got {max_gb!r}")
-    try:
-        if stat.S_ISREG(os.stat(path).st_mode):
-            return open(path, "rb")
-    except OSError as error:
-        cause = (error.strerror or "").lower()
-        raise type(error)(f"cannot read {path}: {cause}; check the path and its permissions") from None
-    raise OSError(f"cannot read {path}: it is a folder, a pipe or a device; give the path of a file")
-
-
 def open_variables(
     file: IO[bytes], stack: contextlib.ExitStack, max_gb: float
 ) -> tuple[Variables, bool] | None:
@@ -67,16 +57,18 @@ def open_variables(
         raise Refused("the file is empty; copy or save it again")
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = stack.enter_context(zipfile.ZipFile(file))
+        if any(name.endswith("/data.pkl") for name in archive.namelist()):
+            from torch_siamp.io.readers.torch_save import read_torch  # Slow to import, as is h5py below.
+
+            return read_torch(archive, file.name, max_gb), False
         _check_archive(archive.namelist())
-        return read_npz(archive, size), False
+        return read_npz(archive, file, size), False
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat5(file, size, max_gb), True
     if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
-        import h5py  # Slow to import, and needed only here.
-
         from torch_siamp.io.readers.mat73 import read_mat73
 
-        return read_mat73(stack.enter_context(h5py.File(file.name, "r", locking=False)), max_gb), True
+        return read_mat73(file, stack, max_gb), True
     if re.match(rb"MATLAB \d\.\d MAT-file", head):
         raise Corrupt("the MAT-file header is incomplete")
     if head.startswith(b"\x1f\x8b"):
@@ -95,9 +87,17 @@ def open_variables(
     return None
 
 
+def open_arrays(path: StrPath, stack: contextlib.ExitStack, max_gb: float) -> tuple[Variables, bool]:
+    """`open_variables` for a path that may not be a text table."""
+    file = stack.enter_context(open_input(path, max_gb))
+    with reading(path):
+        opened = open_variables(file, stack, max_gb)
+        if opened is None:
+            raise Refused(f"it is plain text (such as CSV, JSON or `save -ascii`); {SAVE_HINT}")
+        return opened
+
+
 def _check_archive(names: list[str]) -> None:
-    if any(name.endswith("data.pkl") for name in names):
-        raise Refused(f"it is a PyTorch file (torch.save), which is never unpickled; {_FROM_PYTHON}")
     if "[Content_Types].xml" in names or "content.xml" in names:
         raise Refused("it is a spreadsheet or document; save a trace as CSV, and a capture as .npz or .mat")
     if names and not any(name.endswith(".npy") for name in names):

@@ -15,12 +15,15 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Corrupt, check_size
+from torch_siamp.io.readers.errors import DAMAGE, Corrupt, check_size
 from torch_siamp.io.readers.stream import MAX_DEFLATE_RATIO, Stream
 from torch_siamp.io.readers.variables import (
     MAX_DEPTH,
+    MAX_NAME,
+    TOO_MANY_FIELDS,
     Array,
     Cell,
+    FieldBudget,
     Other,
     Variable,
     Variables,
@@ -29,6 +32,7 @@ from torch_siamp.io.readers.variables import (
     combine,
     densify,
     loaded_whole,
+    unreadable,
 )
 
 HEADER_BYTES = 128
@@ -39,7 +43,7 @@ CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13:
 CELL, STRUCT, CHAR, SPARSE, OPAQUE = 1, 2, 4, 5, 17
 LOGICAL, COMPLEX = 0x200, 0x800
 
-_MAX_LABEL_BYTES = 1 << 22  # Flags, dimensions, a name, or the field names of a struct.
+_MAX_LABEL_BYTES = 1 << 22  # For the field names of a struct.
 
 
 class _Element(NamedTuple):
@@ -72,8 +76,11 @@ class _Inflater:
 class _Parser:
     """Finds variables in the file itself or, given `stream`, in one compressed element."""
 
-    def __init__(self, file: IO[bytes], endian: str, max_gb: float, stream: Stream | None = None) -> None:
-        self._file, self._endian, self._max_gb, self._stream = file, endian, max_gb, stream
+    def __init__(
+        self, file: IO[bytes], endian: str, max_gb: float, fields: FieldBudget, stream: Stream | None = None
+    ) -> None:
+        self._file, self._endian, self._max_gb = file, endian, max_gb
+        self._fields, self._stream = fields, stream
 
     def _read(self, offset: int, size: int) -> bytes:
         if self._stream:
@@ -107,7 +114,8 @@ class _Parser:
         return self._read(element.offset, element.size)
 
     def _integers(self, element: _Element) -> list[int]:
-        return [int(value) for value in np.frombuffer(self._label(element), self._endian + "u4")[:64]]
+        data = self._read(element.offset, min(element.size, 256))
+        return [int(value) for value in np.frombuffer(data, self._endian + "u4")]
 
     def _stored_type(self, element: _Element) -> np.dtype[Any]:
         if element.kind not in DATA_TYPES:
@@ -134,50 +142,72 @@ class _Parser:
             return add_variable(into, name, Other("empty"))
         parts = self.elements(matrix.offset, matrix.offset + matrix.size)
         flags = self._integers(_take(parts))[0]
+        shape = () if flags & 0xFF == OPAQUE else tuple(self._integers(_take(parts)))
+        label = _take(parts)
+        name = name or _text(self._read(label.offset, min(label.size, MAX_NAME)))
         kind = flags & 0xFF
-        shape = () if kind == OPAQUE else tuple(self._integers(_take(parts)))
-        own_name = _text(self._label(_take(parts)))
-        name = name or own_name
-        variable: Variable
-        if kind in CLASSES:
-            variable = self._dense(parts, shape, flags, last)
-        elif kind == SPARSE:
-            variable = self._sparse(matrix, shape, flags, last)
-        elif kind == CELL:
-            variable = Cell(shape, functools.partial(self._items, matrix, name, depth, 3, 1))
-        elif kind == STRUCT and depth < MAX_DEPTH:
-            width, labels = self._integers(_take(parts))[0], self._label(_take(parts))
-            fields = [f"{name}.{_text(labels[i : i + width])}" for i in range(0, len(labels), width or 1)]
-            if math.prod(shape) != 1:
-                for index, field in enumerate(fields):
-                    items = functools.partial(self._items, matrix, field, depth, 5 + index, len(fields))
-                    add_variable(into, field, Cell(shape, items))
+        variable: Variable | None
+        try:
+            if kind in CLASSES:
+                real = _take(parts)
+                # Octave gives a logical sparse matrix the class of a full one. Its row numbers tell it apart.
+                if flags & LOGICAL and DATA_TYPES.get(real.kind) == "i4" and len(shape) == 2:
+                    variable = self._sparse(matrix, shape, flags, last)
+                else:
+                    variable = self._dense(real, parts, shape, flags, last)
+            elif kind == SPARSE:
+                variable = self._sparse(matrix, shape, flags, last)
+            elif kind == CELL:
+                variable = Cell(shape, functools.partial(self._items, matrix, name, depth, 3, 1))
+            elif kind == STRUCT and depth < MAX_DEPTH:
+                variable = self._struct(matrix, parts, shape, into, name, depth)
             else:
-                for field in fields:
-                    self.collect(_take(parts), into, field, depth + 1)
-            return None
-        else:
-            variable = Other("text" if kind == CHAR else "an object, such as a table, a string or a gpuArray")
-        return add_variable(into, name, variable)
+                variable = Other(
+                    "text" if kind == CHAR else "an object, such as a table, a string or a gpuArray"
+                )
+        except DAMAGE as error:
+            variable = unreadable(error)
+        return add_variable(into, name, variable) if variable else None
 
-    def _items(self, matrix: _Element, name: str, depth: int, first: int, step: int) -> list[Variable]:
+    def _struct(
+        self,
+        matrix: _Element,
+        parts: Iterator[_Element],
+        shape: tuple[int, ...],
+        into: Variables,
+        name: str,
+        depth: int,
+    ) -> Other | None:
+        """Add the fields to `into`, or return what stands for the struct."""
+        width, names = self._integers(_take(parts))[0] or 1, _take(parts)
+        count = -(-names.size // width)
+        if not self._fields.take(count):
+            return TOO_MANY_FIELDS
+        labels = self._label(names)
+        for index in range(count):
+            field = f"{name}.{_text(labels[index * width : (index + 1) * width])}"[:MAX_NAME]
+            if math.prod(shape) == 1:
+                self.collect(_take(parts), into, field, depth + 1)
+            else:
+                items = functools.partial(self._items, matrix, field, depth, 5 + index, count)
+                add_variable(into, field, Cell(shape, items))
+        return None
+
+    def _items(self, matrix: _Element, name: str, depth: int, first: int, step: int) -> Iterator[Variable]:
         check_size(repr(name), matrix.size, self._max_gb)
-        items: list[Variable] = []
         parts = self.elements(matrix.offset, matrix.offset + matrix.size)
         for element in itertools.islice(parts, first, None, step):
             found: Variables = {}
             self.collect(element, found, "item", depth + 1, last=False)
-            items.append(found.get("item", Other("a struct")))
-            if not isinstance(items[-1], Array) or not items[-1].size:
-                break  # The cell is of no use, however many items follow.
+            yield found.get("item", Other("a struct"))
         self._verify()
-        return items
 
-    def _dense(self, parts: Iterator[_Element], shape: tuple[int, ...], flags: int, last: bool) -> Array:
+    def _dense(
+        self, real: _Element, parts: Iterator[_Element], shape: tuple[int, ...], flags: int, last: bool
+    ) -> Array:
         size, dtype = math.prod(shape), np.dtype(CLASSES[flags & 0xFF])
         if flags & COMPLEX:
             dtype = np.dtype("c8" if dtype == "f4" else "c16")
-        real = _take(parts)
         if real.size != size * self._stored_type(real).itemsize:
             raise Corrupt("the size of an array does not match its header")
         # Finding the imaginary half means decompressing the real one, so it waits until it is needed.
@@ -194,6 +224,9 @@ class _Parser:
         return Array(shape, dtype, flat)
 
     def _sparse(self, matrix: _Element, shape: tuple[int, ...], flags: int, last: bool) -> Array:
+        if len(shape) != 2:
+            raise Corrupt("a sparse array is not a matrix")
+
         def load() -> NDArray[Any]:
             parts = itertools.islice(self.elements(matrix.offset, matrix.offset + matrix.size), 3, None)
             row_element = _take(parts)
@@ -227,7 +260,8 @@ def read_mat5(file: IO[bytes], file_size: int, max_gb: float) -> Variables:
     file.seek(HEADER_BYTES - 2)
     endian = "<" if file.read(2) == b"IM" else ">"
     variables: Variables = {}
-    plain = _Parser(file, endian, max_gb)
+    fields = FieldBudget(max_gb)
+    plain = _Parser(file, endian, max_gb, fields)
     for element in plain.elements(HEADER_BYTES, file_size):
         if element.kind != COMPRESSED:
             plain.collect(element, variables)
@@ -237,7 +271,7 @@ def read_mat5(file: IO[bytes], file_size: int, max_gb: float) -> Variables:
         if size > element.size * MAX_DEFLATE_RATIO:
             raise Corrupt("a variable claims more data than the file holds")
         stream = Stream(start, 8 + size)
-        _Parser(file, endian, max_gb, stream).collect(_Element(kind, 8, size), variables)
+        _Parser(file, endian, max_gb, fields, stream).collect(_Element(kind, 8, size), variables)
         stream.rest()
     variables.pop("", None)  # MATLAB keeps the contents of objects in a nameless variable.
     return variables

@@ -1,17 +1,23 @@
 """MATLAB's -v7.3 files, which are HDF5 with the axes of every array reversed."""
 
+import contextlib
 import math
-from typing import Any
+import sys
+from collections.abc import Iterator
+from typing import IO, Any
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Corrupt, check_size
+from torch_siamp.io.readers.errors import DAMAGE, IN_USE, Corrupt, Refused, check_size
 from torch_siamp.io.readers.variables import (
     MAX_DEPTH,
+    MAX_NAME,
+    TOO_MANY_FIELDS,
     Array,
     Cell,
+    FieldBudget,
     Other,
     Variable,
     Variables,
@@ -20,17 +26,42 @@ from torch_siamp.io.readers.variables import (
     combine,
     densify,
     loaded_whole,
+    unreadable,
 )
 
 _NUMERIC = {"", "double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
 }
-_CELL_ITEM_BYTES = 1000  # The bookkeeping for one item of a cell.
 
 
-def read_mat73(file: h5py.File, max_gb: float) -> Variables:
+def read_mat73(file: IO[bytes], stack: contextlib.ExitStack, max_gb: float) -> Variables:
+    """HDF5 reads through `file`, so it neither takes a lock nor minds one that is held elsewhere."""
+    try:
+        variables = _list(stack.enter_context(h5py.File(file, "r")), max_gb)
+    except DAMAGE as error:
+        if "open for write" in str(error) or _has_writer(file):
+            raise Refused(IN_USE) from None
+        raise
+    if not variables and _has_writer(file):
+        raise Refused(IN_USE)
+    return variables
+
+
+def _has_writer(file: IO[bytes]) -> bool:
+    if sys.platform == "win32":  # There a lock makes the reads themselves fail.
+        return False
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _list(file: h5py.File, max_gb: float) -> Variables:
     variables: Variables = {}
-    seen = set()
+    fields, seen = FieldBudget(max_gb), set()
 
     def collect(group: h5py.Group, prefix: str, depth: int) -> None:
         seen.add(group.id)
@@ -38,11 +69,19 @@ def read_mat73(file: h5py.File, max_gb: float) -> Variables:
             # Links may lead to other files, and MATLAB writes none.
             if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
                 continue
-            node = group[key]
-            if not isinstance(node, h5py.Group) or _class_of(node) not in ("struct", ""):
-                add_variable(variables, prefix + key, _variable(node, max_gb))
-            elif depth < MAX_DEPTH and node.id not in seen:
-                collect(node, f"{prefix}{key}.", depth + 1)
+            name, variable = (prefix + key)[:MAX_NAME], None
+            try:
+                node = group[key]
+                if not isinstance(node, h5py.Group) or _class_of(node) not in ("struct", ""):
+                    variable = _variable(node, max_gb)
+                elif not fields.take(len(node)):
+                    variable = TOO_MANY_FIELDS
+                elif depth < MAX_DEPTH and node.id not in seen:
+                    collect(node, f"{name}.", depth + 1)
+            except DAMAGE as error:
+                variable = unreadable(error)
+            if variable:
+                add_variable(variables, name, variable)
 
     collect(file, "", 0)
     return variables
@@ -61,10 +100,10 @@ def _variable(node: Any, max_gb: float) -> Variable:
         return Other("empty")
     if isinstance(node, h5py.Dataset) and kind in ("cell", "") and h5py.check_ref_dtype(node.dtype):
 
-        def items() -> list[Variable]:
-            check_size("a cell", node.size * _CELL_ITEM_BYTES, max_gb)
+        def items() -> Iterator[Variable]:
+            check_size("one chunk of a cell", math.prod(node.chunks or ()) * node.dtype.itemsize, max_gb)
             file = node.file
-            return [_variable(file[reference], max_gb) for reference in node[...].ravel()]
+            return (_variable(file[reference], max_gb) for reference in node[...].ravel())
 
         return Cell(node.shape[::-1], items) if _is_local(node) else Other("stored in another file")
     if kind not in _NUMERIC:

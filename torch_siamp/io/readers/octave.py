@@ -3,6 +3,7 @@
 One pass notes where each variable's numbers are. They are parsed only if the variable is used.
 """
 
+import functools
 import math
 import re
 from typing import IO, Any
@@ -14,13 +15,17 @@ from torch_siamp.io.readers.errors import Corrupt, Refused, check_size
 from torch_siamp.io.readers.stream import CHUNK_BYTES
 from torch_siamp.io.readers.variables import (
     MAX_DEPTH,
+    MAX_NAME,
+    TOO_MANY_FIELDS,
     Cell,
+    FieldBudget,
     Other,
     Variable,
     Variables,
     add_variable,
     densify,
     loaded_whole,
+    unreadable,
 )
 
 _KEYWORD = re.compile(rb"(?:\xef\xbb\xbf)?[#%] (\w+):(.*)")
@@ -29,10 +34,11 @@ _SEPARATORS = bytes.maketrans(b"(),\r\n\t", b"      ")
 
 
 class _Parser:
-    def __init__(self, file: IO[bytes], max_gb: float) -> None:
-        self._file, self._max_gb = file, max_gb
+    def __init__(self, file: IO[bytes], max_gb: float, fields: FieldBudget, offset: int = 0) -> None:
+        self._file, self._max_gb, self._fields = file, max_gb, fields
         self._line = b"\n"
-        self._start = self._end = 0  # Of the current line.
+        self._start = self._end = offset  # Of the current line.
+        file.seek(offset)
         self._advance()
 
     def _advance(self) -> None:
@@ -45,6 +51,8 @@ class _Parser:
             if not piece:
                 raise Corrupt("the last line is cut short")
             self._end += len(piece)
+            check_size("its text", self._end, self._max_gb)
+        if self._end > self._max_gb * 1e9:
             check_size("its text", self._end, self._max_gb)
 
     def _keyword(self) -> tuple[str, str]:
@@ -63,13 +71,13 @@ class _Parser:
         while self._line and self._end < end:
             self._advance()
 
-    def collect(self, into: Variables, prefix: str = "", depth: int = 0) -> None:
-        """Add the next variable, or the fields of the next struct, to `into`."""
+    def collect(self, into: Variables | None, prefix: str = "", depth: int = 0) -> None:
+        """Add the next variable, or the fields of the next struct, to `into`. `None` passes over it."""
         if depth > 4 * MAX_DEPTH:
             raise Refused("its variables are nested too deeply; save only those that are needed")
         if not self.at_variable():
             raise Corrupt("a struct or cell ends early")
-        name = prefix + self._keyword()[1]
+        name = (prefix + self._keyword()[1])[:MAX_NAME]
         self._advance()
         key, kind = self._keyword()
         if key != "type":
@@ -77,7 +85,7 @@ class _Parser:
         kind = kind.removeprefix("global ")
         sizes: dict[str, int] = {}
         shape: tuple[int, ...] = (1, 1)
-        start = self._end
+        start, last_values = self._end, b""
         self._advance()
         while self._line:
             if self._line[0] in b"#%":
@@ -94,41 +102,57 @@ class _Parser:
                 elif key == "length" and kind.endswith("string"):
                     self._skip_string(sizes.pop("length"))
                 start = self._end
-            elif self._end > self._max_gb * 1e9:
-                check_size("its text", self._end, self._max_gb)
+            elif self._line.strip():
+                last_values = self._line
             self._advance()
         if min((*shape, *sizes.values()), default=0) < 0:
             raise Corrupt(f"{name!r} has a negative size")
 
+        variable: Variable
         if kind in ("struct", "scalar struct"):
-            for _ in range(sizes["length"]):
-                self._field(into, name, depth, wrapped=kind == "struct")
+            if into is not None and self._fields.take(sizes["length"]):
+                for _ in range(sizes["length"]):
+                    self._field(into, name, depth, wrapped=kind == "struct")
+                return
+            self._skip(sizes["length"], depth)
+            variable = TOO_MANY_FIELDS
+        elif kind == "cell" and into is not None and math.prod(shape) == 1:
+            item = self._item(depth)
+            variable = Cell(shape, lambda: [item])
         elif kind == "cell":
-            items = [self._item(depth) for _ in range(math.prod(shape))]
-            add_variable(into, name, Cell(shape, lambda: items))
+            variable = Cell(shape, functools.partial(self._items, self._start, math.prod(shape), depth))
+            self._skip(math.prod(shape), depth)
         elif _NUMERIC.fullmatch(kind):
-            add_variable(into, name, self._numeric(name, kind, shape, sizes, start, self._start))
+            variable = self._numeric(name, kind, shape, sizes, start, self._start)
         elif kind in ("range", "double_range"):
-            add_variable(into, name, self._range(name, start, self._start))
+            variable = _range(last_values)
         else:
-            for _ in range(sizes.get("length", 0)):  # An object's fields, or what a function handle captured.
-                self._item(depth)
-            add_variable(into, name, Other("text" if kind.endswith("string") else f"an Octave {kind[:40]}"))
+            self._skip(sizes.get("length", 0), depth)  # An object's fields, or what a function captured.
+            variable = Other("text" if kind.endswith("string") else f"an Octave {kind[:40]}")
+        if into is not None:
+            add_variable(into, name, variable)
+
+    def _skip(self, count: int, depth: int) -> None:
+        for _ in range(count):
+            self.collect(None, "", depth + 1)
 
     def _item(self, depth: int) -> Variable:
         found: Variables = {}
         self.collect(found, "", depth + 1)
         return found.get("<cell-element>", Other("a struct"))
 
+    def _items(self, offset: int, count: int, depth: int) -> list[Variable]:
+        parser = _Parser(self._file, self._max_gb, self._fields, offset)
+        return [parser._item(depth) for _ in range(count)]
+
     def _field(self, into: Variables, struct: str, depth: int, wrapped: bool) -> None:
         """A struct array wraps each field in a cell, even when it has one element."""
         found: Variables = {}
         self.collect(found, struct + ".", depth + 1)
         for name, variable in found.items():
-            single = wrapped and isinstance(variable, Cell) and math.prod(variable.shape) == 1
-            add_variable(
-                into, name, variable.items()[0] if single and isinstance(variable, Cell) else variable
-            )
+            if wrapped and isinstance(variable, Cell) and math.prod(variable.shape) == 1:
+                (variable,) = variable.items()
+            add_variable(into, name, variable)
 
     def _numbers(self, name: str, start: int, end: int, count: int) -> NDArray[np.float64]:
         mismatch = Corrupt(f"{name!r} does not hold as many numbers as its header says")
@@ -148,15 +172,6 @@ class _Parser:
         if filled < count:
             raise mismatch
         return values
-
-    def _range(self, name: str, start: int, end: int) -> Variable:
-        base, limit, step = self._numbers(name, start, end, 3)
-        self._file.seek(self._end)
-        steps = (limit - base) / step if step else limit - 1  # A constant range stores its length.
-        if not math.isfinite(steps):
-            return Other("an endless range")
-        count = max(math.floor(steps * (1 + 1e-15)) + 1, 0)
-        return loaded_whole((1, count), "f8", lambda: base + step * np.arange(count))
 
     def _numeric(
         self, name: str, kind: str, shape: tuple[int, ...], sizes: dict[str, int], start: int, end: int
@@ -180,9 +195,20 @@ class _Parser:
         return loaded_whole(shape, single if "float" in kind else parsed, load)
 
 
+def _range(line: bytes) -> Variable:
+    try:
+        base, limit, step = map(float, line.split()[:3])
+    except ValueError as error:
+        return unreadable(error)
+    steps = (limit - base) / step if step else limit - 1  # A constant range stores its length.
+    if not math.isfinite(steps):
+        return Other("an endless range")
+    count = max(math.floor(steps * (1 + 1e-15)) + 1, 0)
+    return loaded_whole((1, count), "f8", lambda: base + step * np.arange(count))
+
+
 def read_octave(file: IO[bytes], max_gb: float) -> Variables:
-    file.seek(0)
-    parser = _Parser(file, max_gb)
+    parser = _Parser(file, max_gb, FieldBudget(max_gb))
     variables: Variables = {}
     while parser.at_variable():
         parser.collect(variables)

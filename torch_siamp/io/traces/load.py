@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from torch_siamp.io.atomic import StrPath
 from torch_siamp.io.names import either, find_given, find_usual, list_variables
 from torch_siamp.io.readers.errors import Refused, check_size, reading
-from torch_siamp.io.readers.formats import open_input, open_variables
+from torch_siamp.io.readers.files import open_input
+from torch_siamp.io.readers.formats import open_variables
 from torch_siamp.io.readers.variables import Array, Variables, as_array, show_shape
 from torch_siamp.io.traces.table import read_table
 
@@ -35,7 +36,7 @@ def load_trace(path: StrPath, *, name: str | None = None, max_gb: float = 8.0) -
         if opened is not None:
             variables, from_matlab = opened
             name = _choose(variables, name, notes)
-            trace = _read_matrix(name, as_array(name, variables[name]), from_matlab, max_gb, notes)
+            trace = _read_matrix(name, as_array(name, variables[name], max_gb), from_matlab, max_gb, notes)
         elif name is not None:
             raise Refused(f"it is a text table, which has no variable {name!r}; leave the name out")
         else:

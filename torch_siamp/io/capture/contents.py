@@ -1,0 +1,277 @@
+"""Decide which variable of a capture is what, and keep a note of each decision."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_siamp.io.arrays import FORMAT_VERSION
+from torch_siamp.io.blocks import MATLAB_ORDERS, NUMPY_ORDERS, Blocks
+from torch_siamp.io.capture.axes import CELL_ORDERS, arrange_blocks
+from torch_siamp.io.capture.gains import find_gain, linear_gain, passed_over
+from torch_siamp.io.capture.trials import find_trials, has_two_trials
+from torch_siamp.io.capture.truth import Truth
+from torch_siamp.io.halves import ends_in_halves, find_pairs, join_axis, unstack_pilots, with_pairs
+from torch_siamp.io.names import (
+    GAIN,
+    PILOTS,
+    RECEIVED,
+    Role,
+    choose,
+    find_given,
+    find_usual,
+    list_variables,
+    long_axes,
+)
+from torch_siamp.io.readers.errors import Refused, check_finite, check_size
+from torch_siamp.io.readers.variables import Array, Cell, Variable, Variables, as_array, show_shape
+
+
+class Request(NamedTuple):
+    """The keywords of `load_capture`."""
+
+    pilots_name: str | None
+    received_name: str | None
+    gain_name: str | None
+    antennas: int | None
+    gain_db: bool
+    stacked_parts: bool
+    max_gb: float
+
+
+class Trial(NamedTuple):
+    pilots: NDArray[np.complexfloating[Any, Any]]
+    path_gain: NDArray[np.float64] | None
+    received: Blocks
+    truth: Truth
+    is_real: bool
+    transposed: bool
+    notes: list[str]
+
+
+class Contents:
+    """What holds for the whole file. `trial` reads the pilots and the gains of one trial."""
+
+    def __init__(self, variables: Variables, from_matlab: bool, request: Request) -> None:
+        self.notes: list[str] = []
+        self._variables, self._joined, self._request = variables, with_pairs(variables), request
+        self._trusted = _is_ours(variables)
+        self._pilots_name, pilots = self._require(PILOTS, request.pilots_name, axes=2)
+        self._received_name, received = self._require(RECEIVED, request.received_name, axes=1)
+        if self._pilots_name == self._received_name:
+            raise Refused(f"{self._pilots_name!r} cannot be both; correct --pilots-name or --received-name")
+        self._stacked = request.stacked_parts
+        pilots, received = self._join_halves(
+            pilots.squeezed() if len(pilots.shape) > 2 else pilots, received, from_matlab
+        )
+        self._dtype = _precision(pilots, received)
+        for name, array in ((self._pilots_name, pilots), (self._received_name, received)):
+            size = array.size * max(self._dtype.itemsize, array.dtype.itemsize)
+            check_size(f"{name!r} ({show_shape(array.shape)})", size, request.max_gb)
+
+        given = request.gain_name
+        self._gain_names = [find_given(variables, given)] if given else find_usual(variables, GAIN.names)
+        self.trials = find_trials(
+            pilots, received, [variables[name] for name in self._gain_names], from_matlab
+        )
+        self._own_pilots = len(pilots.shape) == 3 and self.trials.count > 1
+        if len(pilots.shape) != 2 + self._own_pilots or pilots.size == 1:
+            raise Refused(
+                f"{self._pilots_name!r} is {show_shape(pilots.shape)}, not one symbols x devices matrix of "
+                "pilots, nor one for each trial; save that matrix, or name it with --pilots-name"
+            )
+        if self.trials.count > 1:
+            self.notes.append(
+                f"Read the {'last' if self.trials.axis else 'first'} axis of {self._received_name!r} "
+                f"({show_shape(received.shape)}) as {self.trials.count} trials, "
+                f"{'each with its own' if self._own_pilots else 'all with the same'} pilots."
+            )
+        self._pilots, self._received = pilots, received
+        self._orders: tuple[str, ...] = MATLAB_ORDERS if from_matlab else NUMPY_ORDERS
+        self._is_cell = isinstance(self._joined.get(self._received_name), Cell) and self.trials.count == 1
+
+    def _require(self, role: Role, given: str | None, axes: int) -> tuple[str, Array]:
+        def fits(variable: Variable) -> bool:
+            return isinstance(variable, Cell) or len(long_axes(variable)) >= axes
+
+        # Halves are joined only for want of a whole variable: `Ar` and `Ai` may be something else.
+        whole = [given] if given else find_usual(self._variables, role.names)
+        usable = any(name in self._variables and (given or fits(self._variables[name])) for name in whole)
+        variables = self._variables if usable else self._joined
+        name = choose(variables, role, given, fits, self.notes)
+        if name is None:
+            raise Refused(
+                f"cannot find {role.what}: {list_variables(self._variables)}; "
+                f"call the variable {role.names[0]!r} or name it with {role.flag}"
+            )
+        if name not in self._variables:
+            real, imaginary = find_pairs(self._variables)[name]
+            self.notes.append(
+                f"Made {name!r} of its real part {real!r} and its imaginary part {imaginary!r}."
+            )
+        return name, as_array(name, variables[name], self._request.max_gb)
+
+    def _join_halves(self, pilots: Array, received: Array, from_matlab: bool) -> tuple[Array, Array]:
+        """Both as complex arrays, where an axis of two holds the real and the imaginary part."""
+        kinds = pilots.dtype.kind + received.dtype.kind
+        if self._stacked:
+            if "c" in kinds or len(pilots.shape) < 3 or not pilots.shape[0] == received.shape[0] == 2:
+                return pilots, received
+            self._stacked = False  # By numpy.stack, along a new first axis.
+            return join_axis(pilots, 0), join_axis(received, 0)
+        two_trials = has_two_trials(self._variables) or (kinds[1] == "c" and received.shape[3:] == (2,))
+        joined = []
+        if ends_in_halves(pilots) and len(pilots.shape) > 2 + two_trials:
+            pilots = join_axis(pilots, -1)
+            joined.append(self._pilots_name)
+        shape = received.shape
+        if pilots.dtype.kind == "c":
+            halves = len(shape) > (3 if self._request.antennas == 2 else 1)
+        elif len(shape) == 4:  # Real pilots: this may also be two trials, or trials at two antennas.
+            halves = (
+                not two_trials and len(pilots.shape) == 2 and (from_matlab or shape[2] not in pilots.shape)
+            )
+        else:
+            halves = len(shape) == 5
+        if halves and ends_in_halves(received):
+            received = join_axis(received, -1)
+            joined.append(self._received_name)
+        if joined:
+            names = " and ".join(map(repr, joined))
+            self.notes.append(f"Read the last axis of {names} as the real and the imaginary part.")
+        return pilots, received
+
+    def trial(self, index: int) -> Trial:
+        notes: list[str] = []
+        pilots = self.trials.pick(self._pilots, index) if self._own_pilots else self._pilots
+        received = self.trials.pick(self._received, index)
+        variables = {name: self.trials.pick_gain(item, index) for name, item in self._variables.items()}
+        stacked_pilots, stacked_received = self._stacked_arrays(pilots, received, notes)
+        scale = (1 + stacked_received) / (1 + stacked_pilots)
+
+        is_cell = self._is_cell and len(received.shape) == 3
+        orders = CELL_ORDERS if is_cell and received.column_major else self._orders
+        transposed = self._is_transposed(pilots, received, scale, variables, orders[0], notes)
+        length = int(pilots.shape[transposed] * scale)
+        blocks, note = arrange_blocks(
+            self._received_name, received, length, self._request.antennas, orders, self._trusted
+        )
+        if note:
+            notes.append(note)
+        elif is_cell:
+            notes.append(f"Read each of the {blocks.count} items of {self._received_name!r} as one block.")
+        if (stacked_pilots or stacked_received) and pilots.shape[transposed] % (1 + stacked_pilots):
+            raise Refused(
+                f"{self._pilots_name!r} has an odd number of rows, so no halves; drop --stacked-parts"
+            )
+        blocks = Blocks(blocks.array, blocks.order, stacked_received)
+        if pilots.dtype.kind == "c" and received.dtype.kind != "c" and not stacked_received:
+            notes.append(
+                f"Read {self._received_name!r} with a zero imaginary part, although the pilots are complex."
+            )
+
+        values = pilots.load().T if transposed else pilots.load()
+        values = np.array(unstack_pilots(values) if stacked_pilots else values, dtype=self._dtype, order="C")
+        check_finite(self._pilots_name, values)
+        gain = self._gain(variables, values, blocks, notes)
+        shape = (blocks.count, values.shape[1], blocks.antennas)
+        truth = Truth(
+            self._joined,
+            self.trials,
+            index,
+            shape,
+            (blocks.order, *orders),
+            self._stacked,
+            self._request.max_gb,
+        )
+        is_real = "c" not in pilots.dtype.kind + received.dtype.kind and not self._stacked
+        return Trial(values, gain, blocks, truth, is_real, transposed, notes)
+
+    def _stacked_arrays(self, pilots: Array, received: Array, notes: list[str]) -> tuple[bool, bool]:
+        """Whether the pilots, and whether the received signal, hold [Re; Im]. Only one of them need."""
+        real_pilots, real_received = pilots.dtype.kind != "c", received.dtype.kind != "c"
+        if not self._stacked:
+            return False, False
+        for of_pilots, of_received in ((True, True), (False, True), (True, False)):
+            scale = (1 + of_received) / (1 + of_pilots)
+            possible = real_pilots >= of_pilots and real_received >= of_received
+            if possible and any(size * scale in received.shape for size in pilots.shape):
+                names = [self._pilots_name] * of_pilots + [self._received_name] * of_received
+                notes.append(f"Read {' and '.join(map(repr, names))} as [Re; Im].")
+                return of_pilots, of_received
+        raise Refused(
+            f"{self._pilots_name!r} and {self._received_name!r} are not real arrays with [Re; Im] along the "
+            "symbols; drop --stacked-parts"
+        )
+
+    def _is_transposed(
+        self, pilots: Array, received: Array, scale: float, variables: Variables, order: str, notes: list[str]
+    ) -> bool:
+        """Whether the pilots are stored as devices x symbols. The signal has `scale` rows for each symbol."""
+        name, (rows, columns) = self._pilots_name, pilots.shape
+        shape = [
+            size / scale for size in (received.shape if len(received.shape) <= 3 else long_axes(received))
+        ]
+        if rows not in shape and columns not in shape:
+            halves = 2 * rows in shape or rows / 2 in shape
+            fix = "if it holds [Re; Im], add --stacked-parts" if halves else "check the file"
+            raise Refused(
+                f"no axis of {self._received_name!r} ({show_shape(received.shape)}) has the length of the "
+                f"pilots in {name!r} ({rows} x {columns}); {fix}, or use --pilots-name and --received-name"
+            )
+        if rows == columns or columns not in shape:
+            return False
+        if rows in shape:  # Both fit. The gains count the devices; failing that, go by the convention.
+            devices = {long_axes(variables[gain]) for gain in self._gain_names} & {(rows,), (columns,)}
+            if len(devices) == 1:
+                transposed = devices == {(rows,)}
+            else:
+                transposed = shape[order.index("L") if len(shape) == 3 else 0] == columns
+                if not (transposed or self._trusted):
+                    notes.append(
+                        f"Read {name!r} as {rows} symbols x {columns} devices; its transpose fits too."
+                    )
+            if not transposed:
+                return False
+        notes.append(f"Transposed {name!r}, without conjugating, to {columns} symbols x {rows} devices.")
+        return True
+
+    def _gain(
+        self, variables: Variables, pilots: NDArray[Any], blocks: Blocks, notes: list[str]
+    ) -> NDArray[np.float64] | None:
+        request, devices = self._request, pilots.shape[1]
+        found = find_gain(variables, request.gain_name, devices, request.max_gb, notes)
+        if found is None:
+            if request.gain_db:
+                raise Refused(
+                    "--gain-db is set but no gains were found; name them with --gain-name, or drop it"
+                )
+            notes += [] if self._trusted else passed_over(variables, devices)
+            return None
+
+        def implied_gain() -> float:
+            first = blocks.read(0, min(blocks.count, 8)).astype(np.complex128)
+            return float(
+                np.linalg.norm(first) ** 2 / np.linalg.norm(pilots) ** 2 / len(first) / blocks.antennas
+            )
+
+        return linear_gain(*found, request.gain_db, implied_gain, notes)
+
+
+def _is_ours(variables: Variables) -> bool:
+    version = variables.get("format_version")
+    if not (isinstance(version, Array) and version.size == 1 and "received" in variables):
+        return False
+    if (number := version.load().item().real) > FORMAT_VERSION:
+        raise Refused(f"its format_version is {number:g}, which needs a newer torch-siamp; upgrade")
+    return True
+
+
+def _precision(*arrays: Array) -> np.dtype[Any]:
+    """Single precision if all floating-point data are. Integers go along with the rest."""
+    widths = [
+        array.dtype.itemsize // (1 + (array.dtype.kind == "c"))
+        for array in arrays
+        if array.dtype.kind in "fc"
+    ]
+    return np.dtype(np.complex64 if max(widths, default=8) <= 4 else np.complex128)

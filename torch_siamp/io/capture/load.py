@@ -1,0 +1,129 @@
+"""A recording of pilots, received blocks and path gains, from the file that a user saved."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_siamp.io.atomic import StrPath
+from torch_siamp.io.capture.contents import Contents, Request, Trial
+from torch_siamp.io.readers.errors import reading
+from torch_siamp.io.readers.formats import open_arrays
+from torch_siamp.io.recording import Recording
+
+
+class Capture(Recording):
+    """An open recording, as `load_capture` returns it. Use it in a `with` block, or call `close`.
+
+    Attributes:
+        pilots: (L, N), complex64 if the file is in single precision, else complex128.
+        path_gain: (N,) linear power gains in float64, or `None` if the file has none.
+        num_blocks: J.
+        antennas: M.
+        num_trials: How many recordings the file holds. If several, read each of `trials()`; `pilots` and
+            `path_gain` are then those of the first.
+        is_real: Whether the pilots and the received signal were both stored as real numbers.
+        pilots_transposed: Whether the pilots were stored as (N, L). They were not conjugated.
+        has_active: Whether the file holds the true activity, for `read_active`.
+        has_channels: Whether it holds the true channels, for `read_channels`.
+        notes: One sentence for each interpretation that was made. Show them to the user.
+    """
+
+    def __init__(
+        self,
+        where: StrPath,
+        contents: Contents,
+        trial: Trial,
+        resources: contextlib.ExitStack,
+        whole: "Capture | None" = None,
+    ) -> None:
+        super().__init__(where, trial.received.count, resources, whole)
+        self._contents, self._trial = contents, trial
+        self.pilots = trial.pilots
+        self.path_gain = trial.path_gain
+        self.antennas = trial.received.antennas
+        self.num_trials = 1 if whole else contents.trials.count
+        self.is_real = trial.is_real
+        self.pilots_transposed = trial.transposed
+        self.has_active = trial.truth.has_active
+        self.has_channels = trial.truth.has_channels
+        self.notes = [*contents.notes, *trial.notes]
+
+    def trials(self) -> Iterator["Capture"]:
+        """A capture for each Monte Carlo trial, or this one if there is no such axis. All close with it."""
+        if self.num_trials == 1:
+            yield self
+            return
+        for index in range(self.num_trials):
+            super()._check_range(0, 0)
+            where = f"{self._where}, trial {index + 1}"
+            with reading(where):
+                trial = self._contents.trial(index) if index else self._trial
+            yield Capture(where, self._contents, trial, contextlib.ExitStack(), self)
+
+    def read(self, start: int, stop: int) -> NDArray[np.complexfloating[Any, Any]]:
+        """Blocks `start` to `stop` as a new (stop - start, L, M) array in the precision of `pilots`.
+
+        As in a slice, `stop` may lie past the end. In a compressed file, only reading in order is fast.
+        """
+        stop = self._check_range(start, stop)
+        with reading(self._where):
+            return self._trial.received.copy(start, stop, self.pilots.dtype, "received")
+
+    def read_active(self, start: int, stop: int) -> NDArray[np.bool_]:
+        """Who was truly active in those blocks, (stop - start, N), from the variable `true_active`."""
+        stop = self._check_range(start, stop)
+        with reading(self._where):
+            return self._trial.truth.active(start, stop)
+
+    def read_channels(self, start: int, stop: int) -> NDArray[np.complexfloating[Any, Any]]:
+        """The true channels of those blocks, (stop - start, N, M), from the variable `true_channels`."""
+        stop = self._check_range(start, stop)
+        with reading(self._where):
+            return self._trial.truth.channels(start, stop, self.pilots.dtype)
+
+    def _check_range(self, start: int, stop: int) -> int:
+        if self.num_trials > 1:
+            raise ValueError(f"{self._where}: it holds {self.num_trials} trials; read each of `trials()`")
+        return super()._check_range(start, stop)
+
+
+def load_capture(
+    path: StrPath,
+    *,
+    pilots_name: str | None = None,
+    received_name: str | None = None,
+    gain_name: str | None = None,
+    antennas: int | None = None,
+    gain_db: bool = False,
+    stacked_parts: bool = False,
+    max_gb: float = 8.0,
+) -> Capture:
+    """Open a recording saved by NumPy (.npz), `torch.save`, MATLAB (v6, v7, v7.3) or Octave (text).
+
+    Args:
+        path: The file. Its format is told from its content.
+        pilots_name: The variable with the pilots, if it has none of the usual names. `data.S` is a field.
+        received_name: The same for the received signal.
+        gain_name: The same for the path gains.
+        antennas: M, for arrays whose shape leaves it open.
+        gain_db: The gains are in dB.
+        stacked_parts: Real arrays hold [Re; Im], the real part above the imaginary part.
+        max_gb: The largest pilots or received signal that is accepted, in GB once unpacked, and the
+            largest single read of the truth.
+
+    Raises:
+        ValueError: One line with the file, what is wrong with it and the fix.
+        OSError: The file cannot be opened.
+    """
+    if antennas is not None and antennas < 1:
+        raise ValueError(f"--antennas must be at least 1, got {antennas}")
+    request = Request(pilots_name, received_name, gain_name, antennas, gain_db, stacked_parts, max_gb)
+    with contextlib.ExitStack() as stack:
+        variables, from_matlab = open_arrays(path, stack, max_gb)
+        with reading(path):
+            contents = Contents(variables, from_matlab, request)
+            first = contents.trial(0)
+        return Capture(path, contents, first, stack.pop_all())
