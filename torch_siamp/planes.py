@@ -8,7 +8,9 @@ for each device, (..., N), and for each block, (..., 1), broadcast against them.
 import torch
 from torch import Tensor
 
-__all__ = ["from_planes", "inner", "mean_power", "row_energy", "to_planes"]
+__all__ = ["block_norm", "from_planes", "inner", "mean_power", "row_energy", "to_planes"]
+
+_FEW = 2**12
 
 
 def to_planes(matrices: Tensor) -> Tensor:
@@ -23,10 +25,7 @@ def from_planes(planes: Tensor) -> Tensor:
 
 def row_energy(planes: Tensor) -> Tensor:
     """‖u‖² of each device, (..., N)."""
-    energy = planes[0] * planes[0]
-    if len(planes) == 2:
-        energy = torch.addcmul(energy, planes[1], planes[1])
-    return energy[0] if len(energy) == 1 else energy.sum(0)
+    return (planes * planes).sum((0, 1))
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -34,6 +33,15 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum((0, 1, -1)).unsqueeze(-1)
 
 
+def block_norm(planes: Tensor) -> Tensor:
+    """The norm of each block, (..., 1). Its gradient at zero is zero."""
+    return torch.linalg.vector_norm(planes, dim=(0, 1, -1)).unsqueeze(-1)
+
+
 def mean_power(planes: Tensor, floor: Tensor) -> Tensor:
     """The mean of |·|² over each block, plus `floor`: (..., 1)."""
-    return torch.add(floor, inner(planes, planes), alpha=1 / (planes.shape[1] * planes.shape[-1]))
+    share = 1 / (planes.shape[1] * planes.shape[-1])
+    if planes.numel() > _FEW and planes.is_cpu:  # There the norm saves an operation, but is slower.
+        return torch.add(floor, inner(planes, planes), alpha=share)
+    norm = block_norm(planes)
+    return torch.addcmul(floor, norm, norm, value=share)

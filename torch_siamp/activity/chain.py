@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .markov import MarkovActivity, log_odds
+from .markov import PROBABILITY_MARGIN, MarkovActivity, log_odds
+
+# Evidence beyond this changes no belief in double precision, and subnormal numbers are slow.
+_CERTAIN = 50.0
 
 
 @dataclass(frozen=True)
@@ -30,19 +33,45 @@ class Chain:
 
     def beliefs_before(self, evidence: Tensor, belief: Tensor) -> Tensor:
         """The forward filter over `evidence` (..., J, N): for each block, the belief in the one before it."""
-        beliefs = [belief]
-        for block in evidence.unbind(-2)[:-1]:
-            beliefs.append(torch.sigmoid(log_odds(self.predict(beliefs[-1])) + block))
-        return torch.stack(beliefs, dim=-2)
+        chain = self.over_blocks()
+        was = torch.arange(2, dtype=evidence.dtype, device=evidence.device).view(2, *[1] * evidence.ndim)
+        woken = chain.predict(was).clamp(PROBABILITY_MARGIN, 1 - PROBABILITY_MARGIN)
+        transitions = torch.stack([1 - woken, woken])  # by the next state, then by this one
+        seen = evidence[..., :-1, :].clamp(-_CERTAIN, _CERTAIN)
+        steps = torch.sigmoid(torch.stack([-seen, seen])).unsqueeze(1) * transitions
+        first = torch.stack([1 - belief, belief]).unsqueeze(-2).expand(2, *evidence.shape[:-2], 1, -1)
+        return _scan(steps, first.expand(*first.shape[:-1], evidence.shape[-1]))[1]
 
     def neighbours(self, evidence: Tensor, belief: Tensor) -> tuple[Tensor, Tensor]:
         """For each block, the belief in the one before it from the past, and in the next from the future."""
-        after = self.beliefs_before(evidence.flip(-2), self.rate.expand_as(belief)).flip(-2)
-        return self.beliefs_before(evidence, belief), after
+        ends = torch.stack([belief, self.rate.expand_as(belief)])
+        before, after = self.beliefs_before(torch.stack([evidence, evidence.flip(-2)]), ends).unbind()
+        return before, after.flip(-2)
 
     def smooth(self, evidence: Tensor, belief: Tensor) -> tuple[Tensor, Tensor]:
         """Forward-backward: each block's prior log-odds given all the other blocks, and its `history`."""
         before, after = self.neighbours(evidence, belief)
         chain = self.over_blocks()
-        both = log_odds(chain.predict(before)) + log_odds(chain.predict(after)) - log_odds(chain.rate)
-        return both, (before + after) / 2 - chain.rate
+        shifts = torch.stack([before, after]) - chain.rate
+        both = log_odds(torch.addcmul(chain.rate, chain.memory, shifts)).sum(0) - log_odds(chain.rate)
+        return both, shifts.mean(0)
+
+
+def _scan(steps: Tensor, first: Tensor) -> Tensor:
+    """`first` (2, ..., 1, N) and what each of the K matrices `steps` (2, 2, ..., K, N) makes of it in turn.
+
+    Neighbouring steps are merged and the gaps filled in afterwards, so it takes log K rounds, not K.
+    """
+    count = steps.shape[-2]
+    if count == 0:
+        return first
+    early, late = steps[..., 0::2, :], steps[..., 1::2, :]
+    paired = early[..., : count // 2, :]
+    even = first
+    if count > 1:
+        merged = torch.addcmul(late[:, :1] * paired[:1], late[:, 1:], paired[1:])
+        even = _scan(merged / merged.sum((0, 1)), first)
+    given = even[..., : early.shape[-2], :]
+    odd = torch.addcmul(early[:, 0] * given[0], early[:, 1], given[1])
+    woven = torch.stack([given, odd / odd.sum(0)], dim=-2).flatten(-3, -2)
+    return woven if count % 2 else torch.cat([woven, even[..., -1:, :]], dim=-2)

@@ -42,13 +42,14 @@ class MMSEDenoiser(RadialDenoiser):
         return shrinkage, torch.addcmul(shrinkage, shrinkage, active, value=-1).mul_(delta)
 
     def radial_evidence(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
-        return _gaussian_terms(energy, noise_variance, prior)[0]
+        _, delta, log_ratio = _gaussian_terms(noise_variance, prior)
+        return torch.add(delta * energy, log_ratio, alpha=prior.order)
 
     def _posterior(
         self, energy: Tensor, noise_variance: Tensor, prior: Prior
     ) -> tuple[Tensor, Tensor, Tensor]:
-        evidence, wiener, delta = _gaussian_terms(energy, noise_variance, prior)
-        log_odds = evidence + prior.log_odds
+        wiener, delta, log_ratio = _gaussian_terms(noise_variance, prior)
+        log_odds = torch.addcmul(torch.add(prior.log_odds, log_ratio, alpha=prior.order), delta, energy)
         if self.prior_offsets is not None:
             shift, weight = self.prior_offsets.unbind()
             log_odds = log_odds + (shift if prior.history is None else shift + weight * prior.history)
@@ -56,12 +57,11 @@ class MMSEDenoiser(RadialDenoiser):
         return wiener * active, active, delta
 
 
-def _gaussian_terms(energy: Tensor, noise_variance: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
-    """The evidence, γ/(γ + τ²) and Δ."""
+def _gaussian_terms(noise_variance: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
+    """γ/(γ + τ²), Δ (halved for real signals) and log(τ²/(γ + τ²))."""
     if prior.path_gain is None:
         raise ValueError("MMSEDenoiser needs path_gain; pass it, or use SoftThresholdDenoiser")
     total = prior.path_gain + noise_variance
     wiener = prior.path_gain / total
-    delta = wiener / noise_variance
-    evidence = (delta * energy).sub_(total.log().sub_(noise_variance.log()), alpha=prior.antennas)
-    return (evidence / 2, wiener, delta / 2) if prior.field == "real" else (evidence, wiener, delta)
+    delta = wiener / (2 * noise_variance if prior.field == "real" else noise_variance)
+    return wiener, delta, (noise_variance / total).log()

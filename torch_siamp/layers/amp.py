@@ -61,8 +61,10 @@ class AMPLayer(Layer):
         channels = self.damper.before_residual(eta.estimate, last, self.damping)
         residual = self.add_onsager(block, last, eta, divergence) - block.products.project(channels)  # (7)
 
-        now = last.moved(residual, block.floor, message=channels, divergence=divergence, fitted=eta.fitted)
-        return iterate.with_planes(self.match(block, self.damper.after_residual(now, last, self.damping)))
+        now = last.moved(residual, message=channels, divergence=divergence, fitted=eta.fitted)
+        return iterate.with_planes(
+            self.match(block, self.damper.after_residual(block, now, last, self.damping))
+        )
 
     def estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor]:
         """η(U) with the learned factors, and ⟨η′⟩."""

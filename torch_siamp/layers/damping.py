@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._inputs import is_transformed
 from ..planes import inner
-from .iterate import Planes
+from .iterate import Block, Planes
 
 # Adaptive damping: its range, and how far one layer may move it.
 _LEAST, _MOST, _RATE = 0.03, 0.8, 0.2
@@ -34,15 +34,17 @@ class Damping:
             return estimate
         return _damped(estimate, last.message, _shifted(estimate.new_full((), self.fixed), offset))
 
-    def after_residual(self, now: Planes, last: Planes, offset: Tensor | None) -> Planes:
+    def after_residual(self, block: Block, now: Planes, last: Planes, offset: Tensor | None) -> Planes:
         if self.fixed is not None:
             return now
         if last.damping is None or last.move is None:
             return now._replace(damping=torch.full_like(now.noise_variance, _LEAST))
         assert now.move is not None and now.move_size is not None and last.move_size is not None
-        # A residual that turns back on itself is oscillating: damp it more. Otherwise, damp less.
-        cosine = inner(now.move, last.move) / (now.move_size * last.move_size)
-        damping = torch.sub(last.damping, cosine, alpha=_RATE).clamp(_LEAST, _MOST)
+        # A residual that turns back on itself is oscillating: damp it more, by the steps' cosine.
+        sizes = torch.addcmul(block.floor, now.move_size, last.move_size)
+        damping = torch.addcdiv(last.damping, inner(now.move, last.move), sizes, value=-_RATE).clamp(
+            _LEAST, _MOST
+        )
         weight = _shifted(damping, offset)
         message, residual = (
             _damped(now.message, last.message, weight),

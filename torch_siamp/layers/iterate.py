@@ -1,6 +1,6 @@
 """What one layer hands to the next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from .._records import Readable
 from ..denoisers.prior import BlockPrior, Prior
 from ..pilots.base import Pilots, Products, align
 from ..pilots.dense import as_pilots
-from ..planes import from_planes, inner, mean_power, to_planes
+from ..planes import block_norm, from_planes, mean_power, to_planes
 
 
 class Block(NamedTuple):
@@ -62,12 +62,10 @@ class Planes(NamedTuple):
     def device_noise(self) -> Tensor:
         return self.noise_variance if self.noise_profile is None else self.noise_variance * self.noise_profile
 
-    def moved(self, residual: Tensor, floor: Tensor, **changes: Any) -> "Planes":
+    def moved(self, residual: Tensor, **changes: Any) -> "Planes":
         """With a new residual, and the step to it on record."""
         move = residual - self.residual
-        return self._replace(
-            residual=residual, move=move, move_size=(inner(move, move) + floor).sqrt(), **changes
-        )
+        return self._replace(residual=residual, move=move, move_size=block_norm(move), **changes)
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,7 +178,7 @@ class Iterate(Readable):
         `slope` is ⟨η′⟩, as `Layer.denoise` gives it. Without it, no stall is noticed.
         """
         block, estimate = self.block, self._rescaled("channels", channels)
-        now = self.planes.moved(self._rescaled("residual", residual), block.floor)
+        now = self.planes.moved(self._rescaled("residual", residual))
         return self.with_planes(
             now._replace(
                 channels=estimate,
@@ -193,7 +191,7 @@ class Iterate(Readable):
         )
 
     def with_planes(self, planes: Planes) -> "Iterate":
-        return replace(self, planes=planes)
+        return Iterate(self.block, planes, self.memory)
 
     def change(self) -> Tensor:
         """The residual's last change over τ, (..., 1). Changes at the level of rounding count as none."""

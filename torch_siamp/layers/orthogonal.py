@@ -30,8 +30,8 @@ class OAMPLayer(AMPLayer):
         message = self.damper.before_residual(message, last, self.damping)
         residual = block.received - block.products.project(message)
 
-        now = last.moved(residual, block.floor, message=message, divergence=divergence, fitted=eta.fitted)
-        now = self.match(block, self.damper.after_residual(now, last, self.damping))
+        now = last.moved(residual, message=message, divergence=divergence, fitted=eta.fitted)
+        now = self.match(block, self.damper.after_residual(block, now, last, self.damping))
         # mean|R|² = τ² + v, where v, the message's error, is the last τ² times b/(1 − b) for a posterior
         # mean. Whatever the denoiser, v is at most L/N of the sum.
         power, slope = now.noise_variance, divergence.clamp(0, _STEEPEST)

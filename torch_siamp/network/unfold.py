@@ -22,7 +22,7 @@ def apply(layer: nn.Module, last: Iterate, prior: Prior) -> Iterate:
     if now.planes.move is not last.planes.move:
         return now
     # A layer that only replaced values has left no record of its step, which `converged` needs.
-    moved = last.planes.moved(now.planes.residual, now.block.floor)
+    moved = last.planes.moved(now.planes.residual)
     return now.with_planes(now.planes._replace(move=moved.move, move_size=moved.move_size))
 
 

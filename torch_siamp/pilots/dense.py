@@ -93,10 +93,10 @@ class DensePilots(PlanarPilots):
         if self.batch_shape:
             down, up = from_parts(planes), from_parts(matched).mH
             return CallProducts(lambda x: _each(down, x), lambda r: _each(up, r)), norms
-        route, *options = choose_products(planes, matched, rows)
+        route = choose_products(planes, matched, rows)
         if matched is not self.planes:
-            return route(planes, matched, *options), norms
-        return self.derived((route, *options), lambda fixed: route(fixed, fixed, *options)), norms
+            return route(planes, matched), norms
+        return self.derived(route, lambda fixed: route(fixed, fixed)), norms
 
     def diagnose(self) -> Diagnosis:
         return diagnose_matrix(from_parts(self.factors()[0]).reshape(-1, *self.shape)[0])

@@ -1,43 +1,35 @@
 """Products with a dense pilot matrix, from real ones, by whichever route is fastest."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from .._inputs import is_transformed, is_untracked
+from .base import Products
+from .onednn import onednn_can_take, onednn_linear, packed_linear
 
-_HAS_ONEDNN = torch.backends.mkldnn.is_available() and all(
-    hasattr(torch.ops.mkldnn, name) for name in ("_linear_pointwise", "_reorder_linear_weight")
-)
 # With many rows oneDNN beats torch's own product only through AVX-512, which that does not use on AMD.
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
-def choose_products(planes: Tensor, matched: Tensor, rows: int) -> tuple[Any, ...]:
-    """A class of `Products` for A and the matched filter, both (2, L, N), and its further arguments."""
+def choose_products(planes: Tensor, matched: Tensor, rows: int) -> Callable[[Tensor, Tensor], Products]:
+    """The class of products for A and the matched filter, both (2, L, N), with `rows` columns of X."""
     if len(planes) == 1:
-        return (_RealProducts,)
+        return _RealProducts
+    if not planes.is_cpu or torch._C._are_functorch_transforms_active():  # On a GPU, launches cost most.
+        return _StackedProducts
     onednn = (
         rows > 0
-        and _HAS_ONEDNN
-        and is_untracked(planes, matched)
-        and planes.device.type == "cpu"
         and planes.dtype == torch.float32
         and planes.numel() >= 2**17
-        and torch.backends.mkldnn.enabled
+        and onednn_can_take(planes, matched)
     )
     wide = onednn and _HAS_AVX512
     # With few rows, reading the matrix costs more than the arithmetic, so a third plane would not pay.
-    if rows >= (32 if wide else 8) and (torch.compiler.is_compiling() or not is_transformed()):
-        return (_ThreeOneDNNProducts if wide else _ThreeProducts,)
-    return _StackedProducts, 2 * rows if onednn else None
-
-
-def _onednn_linear(rows: Tensor, weight: Tensor) -> Tensor:
-    """rows·weightᵀ. It has no gradient."""
-    return torch.ops.mkldnn._linear_pointwise.default(rows, weight, None, "none", [], "")
+    if rows >= (32 if wide else 8):
+        return _ThreeOneDNNProducts if wide else _ThreeProducts
+    return _StackedOneDNNProducts if onednn else _StackedProducts
 
 
 class _RealProducts:
@@ -52,30 +44,39 @@ class _RealProducts:
 
 
 class _StackedProducts:
-    """All four real products in one call, with both planes of S stacked to (2L, N).
+    """All four real products in one call, with both planes of S stacked to (2L, N)."""
 
-    For so few rows oneDNN is about twice as fast as torch's own product.
-    """
-
-    def __init__(self, planes: Tensor, matched: Tensor, onednn_rows: int | None) -> None:
-        self.weights, self.packed = (planes.flatten(0, 1), matched.flatten(0, 1).T), None
-        if onednn_rows is not None:
-            pack = torch.ops.mkldnn._reorder_linear_weight
-            self.packed = [pack(weight.contiguous(), onednn_rows) for weight in self.weights]
+    def __init__(self, planes: Tensor, matched: Tensor) -> None:
+        self.down, self.up = planes.flatten(0, 1), matched.flatten(0, 1).T
         self.sign = torch.arange(1, -2, -2, dtype=planes.dtype, device=planes.device).view(2, 1, 1)
+        # Against the stacked planes, the rows (Re R, Im R) give Re(Sᴴ·R), and (Im R, −Re R) give Im(Sᴴ·R).
+        identity = torch.eye(2, dtype=planes.dtype, device=planes.device).view(2, 1, 2, 1)
+        self.by_real, self.by_imag = identity * self.sign.unsqueeze(-1), identity.flip(0)
 
     def project(self, channels: Tensor) -> Tensor:
-        by_real, by_imag = self._linear(channels.flatten(1, -2), 0).chunk(2, dim=-1)
+        by_real, by_imag = self._down(channels.flatten(1, -2)).chunk(2, dim=-1)
         return torch.addcmul(by_real, by_imag.flip(0), self.sign, value=-1).view(*channels.shape[:-1], -1)
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
-        rows = residual.flatten(1, -2)
-        return channels + self._linear(torch.cat([rows, rows.flip(0) * self.sign], -1), 1).view_as(channels)
+        real, imag = residual.reshape(2, -1, 1, residual.shape[-1]).unbind()
+        rows = torch.addcmul(real * self.by_real, imag, self.by_imag)
+        return self._up(rows.view(-1, self.up.shape[1]), channels.flatten(0, -2)).view_as(channels)
 
-    def _linear(self, rows: Tensor, way: int) -> Tensor:
-        if self.packed is None or not is_untracked(rows, self.weights[way]):
-            return linear(rows, self.weights[way])
-        return _onednn_linear(rows, self.packed[way])
+    def _down(self, rows: Tensor) -> Tensor:
+        return linear(rows, self.down)
+
+    def _up(self, rows: Tensor, added: Tensor) -> Tensor:
+        return torch.addmm(added, rows, self.up.T)
+
+
+class _StackedOneDNNProducts(_StackedProducts):
+    """For so few rows oneDNN is about twice as fast as torch's own product."""
+
+    def _down(self, rows: Tensor) -> Tensor:
+        return packed_linear(rows, self.down) if onednn_can_take(rows) else super()._down(rows)
+
+    def _up(self, rows: Tensor, added: Tensor) -> Tensor:
+        return added + packed_linear(rows, self.up) if onednn_can_take(rows) else super()._up(rows, added)
 
 
 class _ThreeProducts:
@@ -113,18 +114,18 @@ class _ThreeOneDNNProducts(_ThreeProducts):
     """The same three products by oneDNN, for operands that need no gradient."""
 
     def project(self, channels: Tensor) -> Tensor:
-        if not is_untracked(channels):
+        if not onednn_can_take(channels):
             return super().project(channels)
         real, imag = channels.flatten(1, -2).unbind()
-        first, second = _onednn_linear(real, self.planes[0]), _onednn_linear(imag, self.planes[1])
-        mixed = _onednn_linear(real + imag, self.summed).sub_(first).sub_(second)
+        first, second = onednn_linear(real, self.planes[0]), onednn_linear(imag, self.planes[1])
+        mixed = onednn_linear(real + imag, self.summed).sub_(first).sub_(second)
         return torch.stack([first.sub_(second), mixed]).view(*channels.shape[:-1], -1)
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
-        if not is_untracked(residual, channels):
+        if not onednn_can_take(residual, channels):
             return super().match(residual, channels)
         real, imag = residual.flatten(1, -2).unbind()
-        total = channels.flatten(1, -2) + _onednn_linear(imag, self.matched_sum.T)
-        total[0].add_(_onednn_linear(real - imag, self.matched[0].T))
-        total[1].sub_(_onednn_linear(real + imag, self.matched[1].T))
+        total = channels.flatten(1, -2) + onednn_linear(imag, self.matched_sum.T)
+        total[0].add_(onednn_linear(real - imag, self.matched[0].T))
+        total[1].sub_(onednn_linear(real + imag, self.matched[1].T))
         return total.view_as(channels)
