@@ -1,6 +1,7 @@
 """Denoisers that scale each row by a function of its energy."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,13 @@ class RadialDenoiser(Denoiser):
         ...         cut = (prior.antennas - prior.log_odds) * noise_variance
         ...         return 1 - cut / torch.maximum(energy, cut)
     """
+
+    _own_forward = _own_evidence = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._own_forward = _has_outdated(cls, "linearize", "forward")
+        cls._own_evidence = _has_outdated(cls, "planar_evidence", "evidence")
 
     def shrinkage(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         """g."""
@@ -51,7 +59,7 @@ class RadialDenoiser(Denoiser):
         return self.radial_evidence(energy, noise_variance, _filled(prior, pseudo_data))
 
     def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
-        if not self.separable or self._overrides("forward", "linearize"):
+        if not self.separable or self._own_forward:
             return super().linearize(planes, noise_variance, prior, matrix)
         energy = row_energy(planes)
         return linearize_radial(
@@ -59,14 +67,14 @@ class RadialDenoiser(Denoiser):
         )
 
     def planar_evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
-        if self._overrides("evidence", "planar_evidence"):
+        if self._own_evidence:
             return super().planar_evidence(planes, noise_variance, prior)
         return self.radial_evidence(row_energy(planes), noise_variance, prior)
 
-    def _overrides(self, method: str, shortcut: str) -> bool:
-        """Whether a subclass has changed `method` since its `shortcut` was written."""
-        latest = next(kind for kind in type(self).__mro__ if method in vars(kind) or shortcut in vars(kind))
-        return shortcut not in vars(latest)
+
+def _has_outdated(kind: type, shortcut: str, method: str) -> bool:
+    """Whether a subclass has changed `method` since its `shortcut` was written."""
+    return shortcut not in vars(next(k for k in kind.__mro__ if method in vars(k) or shortcut in vars(k)))
 
 
 def linearize_radial(

@@ -70,8 +70,10 @@ class AMPLayer(Layer):
         """η(U) with the learned factors, and ⟨η′⟩."""
         noise = scaled(iterate.planes.device_noise(), self.noise_scale)
         eta = self.linearize(iterate, prior, noise, self.onsager == "matrix")
-        eta = eta._replace(estimate=scaled(eta.estimate, self.output_scale))
-        return eta, scaled(eta.slopes.mean(-1, keepdim=True), self.output_scale)
+        if (log_scale := self.output_scale) is not None:
+            jacobian = None if eta.jacobian is None else scaled(eta.jacobian, log_scale)
+            eta = Linearized(scaled(eta.estimate, log_scale), eta.slopes, jacobian, eta.fitted)
+        return eta, scaled(eta.slopes.mean(-1, keepdim=True), log_scale)
 
     def add_onsager(self, block: Block, last: Planes, eta: Linearized, divergence: Tensor) -> Tensor:
         """Y + (N/L)·R·⟨η′⟩."""
@@ -80,7 +82,7 @@ class AMPLayer(Layer):
             return torch.addcmul(
                 block.received, last.residual, scaled(divergence, self.onsager_scale), value=ratio
             )
-        jacobian = scaled(scaled(eta.jacobian, self.output_scale), self.onsager_scale)
+        jacobian = scaled(eta.jacobian, self.onsager_scale)
         return block.received + ratio * to_planes(from_planes(last.residual) @ jacobian)
 
     def match(self, block: Block, now: Planes) -> Planes:

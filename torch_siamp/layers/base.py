@@ -55,11 +55,11 @@ class Layer(Part):
         self, iterate: Iterate, prior: Prior, noise: Tensor | None = None, matrix: bool = False
     ) -> Linearized:
         """The denoiser and its derivative on `iterate.planes`, told of `noise` if that is given."""
-        prior, planes = iterate.block.prepare(prior), iterate.planes.pseudo_data
+        prior, planes, denoiser = iterate.block.prepare(prior), iterate.planes.pseudo_data, self.denoiser
         noise = iterate.planes.device_noise() if noise is None else noise
-        rescaled = denoiser_prior(self.denoiser, iterate, prior)
-        if not has_hooks(self.denoiser):
-            return self.denoiser.linearize(planes, noise, rescaled, matrix)
+        rescaled = denoiser_prior(denoiser, iterate, prior)
+        if not has_hooks(denoiser):
+            return denoiser.linearize(planes, noise, rescaled, matrix)
 
         # Only what a hook changes is converted back, so that one which only looks changes no bit.
         unit, found = iterate.block.unit, []
@@ -68,16 +68,14 @@ class Layer(Part):
         def run(pseudo_data: Tensor, variance: Tensor) -> Tensor:
             told = noise if variance is seen[1] else variance / unit / unit
             found.append(
-                self.denoiser.linearize(
-                    planes + to_planes(pseudo_data - seen[0]) / unit, told, rescaled, matrix
-                )
+                denoiser.linearize(planes + to_planes(pseudo_data - seen[0]) / unit, told, rescaled, matrix)
             )
             return from_planes(found[0].estimate * unit)
 
         hooked = HookedPrior(**prior.values())
         hooked.run = run  # type: ignore[misc]
-        output = self.denoiser(seen[0].clone(), seen[1], hooked)
-        eta = found[0] if found else self.denoiser.linearize(planes, noise, rescaled, matrix)
+        output = denoiser(seen[0].clone(), seen[1], hooked)
+        eta = found[0] if found else denoiser.linearize(planes, noise, rescaled, matrix)
         return eta._replace(estimate=eta.estimate + (to_planes(output) - eta.estimate * unit) / unit)
 
     def begin(self, iterate: Iterate) -> Iterate:

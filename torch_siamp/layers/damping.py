@@ -12,6 +12,7 @@ from .iterate import Block, Planes
 
 # Adaptive damping: its range, and how far one layer may move it.
 _LEAST, _MOST, _RATE = 0.03, 0.8, 0.2
+_CACHED = 2**15
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ def _shifted(damping: Tensor, offset: Tensor | None) -> Tensor:
 
 
 def _damped(new: Tensor, old: Tensor, weight: Tensor) -> Tensor:
-    """(1 − weight)·new + weight·old. It overwrites `new` unless autograd needs it, which spares the cache."""
-    kept = new.requires_grad or weight.requires_grad or is_transformed()
-    return new.lerp(old, weight) if kept else new.lerp_(old, weight)
+    """(1 − weight)·new + weight·old. It overwrites a large `new` if it can, which spares the cache."""
+    if new.numel() < _CACHED or new.requires_grad or weight.requires_grad or is_transformed():
+        return new.lerp(old, weight)
+    return new.lerp_(old, weight)

@@ -11,6 +11,7 @@ from .onednn import onednn_can_take, onednn_linear, packed_linear
 
 # With many rows oneDNN beats torch's own product only through AVX-512, which that does not use on AMD.
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
+_MOST_AXES = 6
 
 
 def choose_products(planes: Tensor, matched: Tensor, rows: int) -> Callable[[Tensor, Tensor], Products]:
@@ -54,29 +55,35 @@ class _StackedProducts:
         self.by_real, self.by_imag = identity * self.sign.unsqueeze(-1), identity.flip(0)
 
     def project(self, channels: Tensor) -> Tensor:
-        by_real, by_imag = self._down(channels.flatten(1, -2)).chunk(2, dim=-1)
+        by_real, by_imag = linear(channels.flatten(1, -2), self.down).chunk(2, dim=-1)
         return torch.addcmul(by_real, by_imag.flip(0), self.sign, value=-1).view(*channels.shape[:-1], -1)
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
         real, imag = residual.reshape(2, -1, 1, residual.shape[-1]).unbind()
         rows = torch.addcmul(real * self.by_real, imag, self.by_imag)
-        return self._up(rows.view(-1, self.up.shape[1]), channels.flatten(0, -2)).view_as(channels)
-
-    def _down(self, rows: Tensor) -> Tensor:
-        return linear(rows, self.down)
-
-    def _up(self, rows: Tensor, added: Tensor) -> Tensor:
-        return torch.addmm(added, rows, self.up.T)
+        return torch.addmm(channels.flatten(0, -2), rows.view(-1, self.up.shape[1]), self.up.T).view_as(
+            channels
+        )
 
 
 class _StackedOneDNNProducts(_StackedProducts):
-    """For so few rows oneDNN is about twice as fast as torch's own product."""
+    """For so few rows oneDNN is about twice as fast as torch's own product, and even a view's time counts."""
 
-    def _down(self, rows: Tensor) -> Tensor:
-        return packed_linear(rows, self.down) if onednn_can_take(rows) else super()._down(rows)
+    def __init__(self, planes: Tensor, matched: Tensor) -> None:
+        super().__init__(planes, matched)
+        self.signs = [self.sign.view(2, *[1] * axes) for axes in range(_MOST_AXES)]
 
-    def _up(self, rows: Tensor, added: Tensor) -> Tensor:
-        return added + packed_linear(rows, self.up) if onednn_can_take(rows) else super()._up(rows, added)
+    def project(self, channels: Tensor) -> Tensor:
+        if channels.requires_grad or channels.ndim > _MOST_AXES:
+            return super().project(channels)
+        by_real, by_imag = packed_linear(channels, self.down).chunk(2, dim=-1)
+        return torch.addcmul(by_real, by_imag.flip(0), self.signs[channels.ndim - 1], value=-1)
+
+    def match(self, residual: Tensor, channels: Tensor) -> Tensor:
+        if residual.requires_grad or residual.ndim > _MOST_AXES:
+            return super().match(residual, channels)
+        rows = torch.cat([residual, residual.flip(0) * self.signs[residual.ndim - 1]], dim=-1)
+        return channels + packed_linear(rows, self.up)
 
 
 class _ThreeProducts:
@@ -114,7 +121,7 @@ class _ThreeOneDNNProducts(_ThreeProducts):
     """The same three products by oneDNN, for operands that need no gradient."""
 
     def project(self, channels: Tensor) -> Tensor:
-        if not onednn_can_take(channels):
+        if channels.requires_grad:
             return super().project(channels)
         real, imag = channels.flatten(1, -2).unbind()
         first, second = onednn_linear(real, self.planes[0]), onednn_linear(imag, self.planes[1])
@@ -122,7 +129,7 @@ class _ThreeOneDNNProducts(_ThreeProducts):
         return torch.stack([first.sub_(second), mixed]).view(*channels.shape[:-1], -1)
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
-        if not onednn_can_take(residual, channels):
+        if residual.requires_grad or channels.requires_grad:
             return super().match(residual, channels)
         real, imag = residual.flatten(1, -2).unbind()
         total = channels.flatten(1, -2) + onednn_linear(imag, self.matched_sum.T)
