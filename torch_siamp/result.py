@@ -41,6 +41,9 @@ class Result(Readable):
         diverged: True where a block blew up. It then holds the iteration's starting point (zero channels),
             declares nobody active, and gives other blocks no side information. Boolean (..., J).
         layers: results after every layer, if asked for.
+        missed: the receiver's own estimate of the share of the active devices that `active` misses. It
+            trusts the activity rate and the gains that it was given, and is rough without a likelihood.
+            (..., J).
     """
 
     channels: Tensor
@@ -52,6 +55,7 @@ class Result(Readable):
     converged: Tensor
     diverged: Tensor
     layers: LayerResults | None = None
+    missed: Tensor | None = None
 
     def to(self, device: Any) -> "Result":
         """The same result on another device."""

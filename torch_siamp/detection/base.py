@@ -10,7 +10,7 @@ from .._checks import check_probability
 from ..part import Part
 from ..result import Result
 
-# A calibration holds the level that silent devices pass at each of these rates.
+# A calibration holds, for each of these rates, what must be added to its log-odds to get it.
 RATES = (0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 
 
@@ -56,7 +56,7 @@ class Detector(Part):
             and len(levels) == len(RATES)
             and all(isinstance(level, int | float) and math.isfinite(level) for level in levels)
         ):
-            raise ValueError(f"calibration must be {len(RATES)} finite levels, as calibrate gives them")
+            raise ValueError(f"calibration must be {len(RATES)} finite numbers, as calibrate gives them")
         self._calibration = None if levels is None else tuple(levels)
 
     def forward(self, result: Result) -> Tensor:

@@ -12,6 +12,7 @@ from ..planes import from_planes, row_energy
 from ..result import Result
 from .base import denoiser_prior
 from .iterate import Iterate
+from .misses import missed_by_count, missed_by_posterior
 
 # A block has diverged when τ² ends this many times above the received power.
 _BLOW_UP = 10.0
@@ -44,6 +45,16 @@ class BlockResult(Result):
 
     def plain(self) -> Result:
         return Result(**{name: getattr(self, name) for name in _PLAIN})
+
+    def decided(self, active: Tensor, false_alarm: Tensor) -> "BlockResult":
+        """With a detector's decisions and their rate ς, and with the estimate of what they miss."""
+        active = active & ~self.diverged.unsqueeze(-1)
+        if self.evidence is None:
+            missed = missed_by_count(self.statistic.detach(), active, self.prior, false_alarm.detach())
+        else:
+            missed = missed_by_posterior(self.score.detach(), active)
+        missed = missed.masked_fill(self.diverged, 1)
+        return replace(self, active=active, false_alarm=false_alarm, missed=missed)
 
     def block(self, index: int) -> "BlockResult":
         """One of the blocks on the last leading axis."""
