@@ -39,7 +39,7 @@ class Denoiser(Part):
         needs_path_gain: the network refuses to run without gains.
         has_likelihood: `evidence` is implemented. Side information is then soft, `score` is the posterior
             log-odds, and filtering and smoothing are available.
-        uses_mean: it reads `Prior.mean` and `Prior.variance`. Otherwise a prior with them is refused.
+        uses_mean: it reads `Prior.mean`, `variance` and `trust`. Otherwise a prior with them is refused.
         separable: each device's estimate depends on its own row only. Set it to False for attention,
             BatchNorm and the like: the Onsager term then comes from `probes` seeded random probes.
         check_separable: test that claim whenever the weights have changed, with one more pass.

@@ -28,6 +28,8 @@ class Prior:
         threshold: the minimax θ/τ at p. The network supplies it to denoisers without a likelihood.
         mean: what an active device's channel is expected to be, (..., N, M). None is zero.
         variance: of each entry of its channel about `mean`. None is `path_gain`.
+        trust: the log-odds that `mean` and `variance` hold, and that the channel is not a fresh one. None is
+            certainty.
         field: "complex" or "real". Layers fill it in.
         unit: what turns a denoiser's rescaled channels into the caller's. Layers fill it in.
         memory: what `Denoiser.remember` returned after the last block.
@@ -42,6 +44,7 @@ class Prior:
     threshold: Tensor | None = None
     mean: Tensor | None = None
     variance: Tensor | None = None
+    trust: Tensor | None = None
     field: str = "complex"
     unit: Tensor | None = None
     memory: Any = None
@@ -101,7 +104,7 @@ class BlockPrior(Prior):
 
         given = prior.values()
         given |= {"antennas": antennas, "field": field, "unit": unit}
-        given |= {name: plain(given[name]) for name in ("log_odds", "history", "threshold")}
+        given |= {name: plain(given[name]) for name in ("log_odds", "history", "threshold", "trust")}
         both = cls(**given)
         given |= {"path_gain": power(prior.path_gain), "variance": power(prior.variance)}
         if prior.mean is not None:

@@ -116,6 +116,7 @@ def network_spec(net: SIAMP) -> dict[str, Any]:
         "settings": settings,
         "pilot_length": net.pilots.shape[0],
         "devices": net.pilots.shape[1],
+        "calibration": net.detector.calibration,
         "own_pilots": learned or net.pilots.was_learned,
         "frozen": [name for name, value in net.named_parameters() if not value.requires_grad],
     }

@@ -68,6 +68,8 @@ def rebuild(
                 setattr(settings["detector"], name, getattr(Detector(**{name: settings.pop(name)}), name))
         held, own = settings.pop("trainable", []), description.get("own_pilots", "pilots.planes" in tensors)
         net = SIAMP(_pilots(description, tensors, pilots, own, trained, source), **settings)
+    if net.detector.calibration is None:
+        net.detector.calibration = description.get("calibration")
     known = [*trainable_names(net, True, ""), *ON_REQUEST]
     net.make_trainable([name for name in held if name in known or not replaced])
 

@@ -68,7 +68,13 @@ def check_pilots(layer: nn.Module, pilots: Pilots) -> None:
 
 
 def build_side_information(given: Any, denoiser: Denoiser) -> SideInformation:
-    return _build("side_information", given, side_information.BY_NAME, SideInformation, denoiser, "previous")
+    part = _build("side_information", given, side_information.BY_NAME, SideInformation, denoiser, "previous")
+    if part.gives_mean and not denoiser.uses_mean:
+        raise ValueError(
+            f"{type(part).__name__} predicts channels, which {type(denoiser).__name__} would ignore; use "
+            'MMSEDenoiser, MixtureDenoiser or another that sets `uses_mean`, or else "filter"'
+        )
+    return part
 
 
 def build_detector(given: Any, denoiser: Denoiser, false_alarm: float, threshold: float | None) -> Detector:

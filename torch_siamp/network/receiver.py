@@ -45,7 +45,8 @@ class SIAMP(RealModule):
             a subclass of `Layer`, which is called with a copy of the denoiser for each layer.
         normalize_pilots: iterate with unit-norm pilots. Results are in the caller's units either way.
             An operator keeps its own setting.
-        detector: "energy" (the paper's) or "posterior"; or a `Detector`, which is used as it is.
+        detector: "energy" (the paper's), "posterior", or "calibrated", which holds `false_alarm` on the
+            data at hand; or a `Detector`, which is used as it is.
         false_alarm: the energy detector's design P_FA.
         threshold: for "energy", an absolute level l of ‖pseudo_data‖ in place of `false_alarm`; for
             "posterior", the log-odds above which a device is active (0 by default).
@@ -152,6 +153,8 @@ class SIAMP(RealModule):
                 value = assembly.build_detector(
                     given, self.denoiser, settings["false_alarm"], settings["threshold"]
                 )
+                if value.calibration is None and hasattr(self, "detector"):  # It describes the layers.
+                    value.calibration = self.detector.calibration
             else:
                 value = assembly.build_side_information(given, self.denoiser).bind(self.activity)
             settings[name] = given if isinstance(given, str) else None

@@ -20,6 +20,7 @@ class SideInformation(Part):
         needs_likelihood: it reads `score` as log-odds, so a denoiser without a likelihood is refused.
         needs_truth: the caller must pass `true_active`, which `update` finds in its result.
         gives_path_gain: its priors carry gains, so the caller need not pass any.
+        gives_mean: its priors carry `mean` or `variance`, so a denoiser without `uses_mean` is refused.
 
     Example:
         >>> import torch
@@ -35,6 +36,7 @@ class SideInformation(Part):
     needs_likelihood: bool = False
     needs_truth: bool = False
     gives_path_gain: bool = False
+    gives_mean: bool = False
 
     def start(self, shape: tuple[int, ...]) -> Any:
         """The state before the first block. `shape` is (..., N).
