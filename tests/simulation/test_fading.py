@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from scipy.io import savemat
 
 from torch_siamp import Scenario
+from torch_siamp.evaluation import Experiment, evaluate
 
 
 def fading(batch=32, blocks=12, devices=500, **fields):
@@ -56,3 +58,37 @@ def test_given_fading(problem):
         Scenario(120, 48, 2, 3, speed_kmh=3).sample(p.pilots, fading=given)
     with pytest.warns(UserWarning, match="mean power"):
         p.scenario.sample(p.pilots, fading=given * 1e-5)
+
+
+def test_recorded_fading(tmp_path):
+    block, device, antenna = np.meshgrid(np.arange(6), np.arange(9), np.arange(3), indexing="ij")
+    marked = (1 + block + 10j * device + 100 * antenna).astype(np.complex64)
+    np.savez(tmp_path / "h.npz", slow=marked * np.float32(1e-25), other=marked[:1], real=marked.real)
+    savemat(tmp_path / "h.mat", {"H": marked.transpose(1, 2, 0)})
+    for source in (
+        {"fading_file": tmp_path / "h.npz", "fading_name": "slow"},
+        {"fading_file": tmp_path / "h.mat"},
+    ):
+        got = (fading(40, 4, 5, **source).numpy() * np.sqrt(np.mean(abs(marked) ** 2))).round(2)
+        starts, chosen = got[:, 0, 0, 0].real.astype(int) - 1, got[:, 0, :, 0].imag.astype(int) // 10
+        for sequence, start, devices in zip(got, starts, chosen, strict=True):
+            np.testing.assert_array_equal(sequence, marked[start : start + 4, devices, :2])
+            assert len(set(devices)) == 5
+        assert set(starts) == {0, 1, 2} and len(set(chosen.flat)) == 9
+    for name, message in (("other", "the scenario needs"), ("real", "holds real"), (None, "slow")):
+        with pytest.raises(ValueError, match=message):
+            fading(1, 4, 5, fading_file=tmp_path / "h.npz", fading_name=name)
+
+
+def test_a_config_finds_its_recording_and_notices_a_new_one(tmp_path):
+    np.savez(tmp_path / "h.npz", H=fading(1, 2, 30)[0].numpy())
+    (tmp_path / "s.yaml").write_text("fading_file: h.npz\n")
+    assert Scenario.load(tmp_path / "s.yaml").fading_file == str(tmp_path / "h.npz")
+    (tmp_path / "e.yaml").write_text(
+        "scenario: {devices: 30, pilot_length: 20, blocks: 1, fading_file: h.npz}\n"
+        "sequences: 2\nreceivers: {a: {layers: 2}}\n"
+    )
+    evaluate(Experiment.load(tmp_path / "e.yaml"), tmp_path / "r.json", progress=False)
+    np.savez(tmp_path / "h.npz", H=fading(1, 3, 30)[0].numpy())
+    with pytest.raises(ValueError, match="another 'recordings'"):
+        evaluate(Experiment.load(tmp_path / "e.yaml"), tmp_path / "r.json", progress=False)

@@ -17,9 +17,10 @@ from .options import check_size, draw_size, parse_changes
 
 def run(arguments: Namespace) -> None:
     model, source = getattr(arguments, "model", None), arguments.scenario
-    check_output(arguments.out, inputs=[source, arguments.trace, model], suffixes=(".npz", ".mat"))
     pilots, default = _from_model(model) if model else (None, "paper-mmse-m2")
     scenario = Scenario.load(source or default, **parse_changes(arguments.changes))
+    inputs = [source, arguments.trace, model, scenario.fading_file]
+    check_output(arguments.out, inputs=inputs, suffixes=(".npz", ".mat"))
     trace = None
     if arguments.trace:
         trace = load_trace(arguments.trace, max_gb=arguments.max_gb)

@@ -90,6 +90,10 @@ class Experiment:
             for label, entry in (typed.receivers or {}).items()
         }
         rest = {name: getattr(typed, name) for name in values if name != "receivers"}
+        if isinstance(scenario, dict) and "fading_file" in scenario:
+            scenario = scenario | {"fading_file": beside(path, scenario["fading_file"])}
+        if files := rest.get("sweep", {}).get("fading_file"):
+            files[:] = [beside(path, file) for file in files]
         return cls(Scenario.load(beside(path, scenario)), receivers, **rest)
 
     def points(self) -> list[dict[str, Any]]:
@@ -101,7 +105,7 @@ class Experiment:
         return Scenario.load(asdict(self.scenario), **point)
 
     def describe(self) -> dict[str, Any]:
-        """Plain values. A model comes with its hash, so that a retrained one is another experiment."""
+        """Plain values. Models and recordings come with a hash: a changed one is another experiment."""
 
         def describe(receiver: Any) -> dict[str, Any]:
             if isinstance(receiver, NamedFunction):
@@ -110,17 +114,25 @@ class Experiment:
                 return {"function": getattr(receiver, "__qualname__", type(receiver).__name__)}
             if receiver.model is None:
                 return receiver.given()
-            weights = find_preset("models", receiver.model, ".safetensors").read_bytes()
-            return receiver.given() | {
-                "model": str(receiver.model),
-                "sha256": hashlib.sha256(weights).hexdigest(),
-            }
+            weights = find_preset("models", receiver.model, ".safetensors")
+            return receiver.given() | {"model": str(receiver.model), "sha256": _digest(weights)}
 
+        files = {self.scenario_at(point).fading_file for point in self.points()}
+        recordings = {file: _digest(file) for file in sorted(filter(None, files))}
         return {field.name: getattr(self, field.name) for field in fields(self)} | {
+            "recordings": recordings or None,
             "scenario": asdict(self.scenario),
             "receivers": {label: describe(receiver) for label, receiver in self.receivers.items()},
             "sweep": {name: list(values) for name, values in self.sweep.items()},
         }
+
+
+def _digest(path: str | Path) -> str:
+    digest = hashlib.sha256()
+    with open(path, "rb") as file:
+        while chunk := file.read(2**20):
+            digest.update(chunk)
+    return digest.hexdigest()
 
 
 def _read_receiver(entry: Any, config: Path, where: str) -> Receiver | NamedFunction:

@@ -156,7 +156,7 @@ def _partial(path: Path) -> Path:
 
 def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> Progress:
     experiment = replace(experiment, seed=resolve_seed(experiment.seed))
-    config = json.loads(json.dumps(experiment.describe(), default=lambda value: value.item()))
+    config = json.loads(json.dumps(experiment.describe(), default=_plain))
     versions = {
         "torch_siamp": __version__,
         "torch": torch.__version__,
@@ -186,6 +186,10 @@ def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> 
         )
         state.results.versions["device"] = f"{used}, {device.type}"
     return state
+
+
+def _plain(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value.item()
 
 
 def _saver(state: Progress, path: Path | None) -> Callable[[], None]:

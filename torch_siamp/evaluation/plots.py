@@ -24,6 +24,7 @@ __all__ = ["plot_results"]
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777", "#882255")
 _MARKERS = "osD^v<>xP"  # they tell curves apart in grey
 _DASHES = ("-", "--", ":", "-.")
+_NO_MISSES = " (no misses)"
 _MOST_CURVES = 6  # in a panel
 _LABELS = {
     "pilot_length": "pilot length $L$",
@@ -123,11 +124,11 @@ def draw_line(
     if panel.get_yscale() == "log":
         value = np.where(value > 0, value, np.nan)
         low = np.maximum(low, np.where(np.isnan(value), np.nan, 1e-12))
-        label += " (no misses)" * bool(np.isnan(value).all())
+        label += _NO_MISSES * bool(np.isnan(value).all())
     style: dict[str, Any] = {
         "marker": _MARKERS[index % len(_MARKERS)],
         "markevery": len(x) // 11 + 1,
-        "linestyle": _DASHES[sum(line.get_color() == colour for line in panel.lines) % len(_DASHES)],
+        "linestyle": _dashes(panel, label, colour),
     }
     panel.plot(
         x,
@@ -222,6 +223,15 @@ def _split(curves: Sequence[Curve]) -> list[Sequence[Curve]]:
         size = math.ceil(len(alike) / math.ceil(len(alike) / _MOST_CURVES))
         groups += [alike[start : start + size] for start in range(0, len(alike), size)]
     return groups
+
+
+def _dashes(panel: Axes, label: str, colour: str) -> str:
+    """Those that the label has in another panel, or else the first that its colour does not yet have."""
+    alike = [line for other in panel.figure.axes for line in other.lines if line.get_color() == colour]
+    names = [
+        str(name).removesuffix(_NO_MISSES) for name in (*(line.get_label() for line in alike), plain(label))
+    ]
+    return _DASHES[list(dict.fromkeys(names)).index(names[-1]) % len(_DASHES)]
 
 
 def _legend(parent: Figure | Axes, lines: Iterable[Line2D], **options: Any) -> None:

@@ -12,7 +12,10 @@ from ..simulation import Scenario
 def check_modelled(scenario: Scenario) -> None:
     """Refuse what the integrals leave out."""
     for assumption, names in (
-        ("fading that is independent between blocks", ("time_correlation", "speed_kmh", "still_share")),
+        (
+            "fading that is independent between blocks",
+            ("time_correlation", "speed_kmh", "still_share", "fading_file"),
+        ),
         ("complex signals", ("field",)),
         ("independent entries or orthogonal rows in the pilots", ("condition_number",)),
     ):

@@ -1,6 +1,7 @@
 """A cell, its link budget and its traffic; and seeded draws from them."""
 
 import math
+import os
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, fields
@@ -14,7 +15,7 @@ from .._checks import check_choice, check_count
 from .._inputs import as_activity, broadcasts_to
 from .._random import Seed, make_generator, resolve_seed
 from ..activity import MarkovActivity
-from ..io.presets import read_preset
+from ..io.presets import beside, find_preset, read_preset
 from ..pilots import (
     Pilots,
     coupled_pilots,
@@ -26,7 +27,7 @@ from ..pilots import (
 from ..pilots.dense import as_pilots
 from .cell import draw_distances
 from .fading import Motion, draw_fading
-from .recordings import as_fading
+from .recordings import as_fading, draw_recorded
 
 _LIGHT_KMH = 299_792_458 * 3.6
 _POWERS = ("transmit_power_dbm", "noise_density_dbm_hz", "bandwidth_hz")
@@ -92,6 +93,9 @@ class Scenario:
         carrier_hz: for `speed_kmh`.
         block_spacing_s: for `speed_kmh`, from the start of one block to that of the next.
         still_share: this share of the devices, the first ones, keep their channel through a sequence.
+        fading_file: recorded channels in place of drawn fading, scaled to unit mean power. A sequence takes
+            a random run of its blocks, a random choice of its devices, and its first M antennas.
+        fading_name: the variable in that file, if it has several.
         field: "complex", or "real" for real pilots, channels and noise.
         condition_number: of Gaussian pilots, whose singular values then fall geometrically.
     """
@@ -122,14 +126,15 @@ class Scenario:
     carrier_hz: float = 3.5e9
     block_spacing_s: float = 1e-3
     still_share: float = 0.0
+    fading_file: str | None = None
+    fading_name: str | None = None
     field: str = "complex"
     condition_number: float | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, np.generic):
-                object.__setattr__(self, field.name, value := value.item())
+            value = _plain(getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
             if field.type is int:
                 check_count(field.name, value)
             elif field.type in (float, float | None) and value is not None and not math.isfinite(value):
@@ -174,6 +179,8 @@ class Scenario:
         self._refuse(_GEOMETRY, self.equal_gains and has_snr, "with equal_gains and snr_db")
         self._refuse(("time_correlation",), has_speed, "with speed_kmh")
         self._refuse(("carrier_hz", "block_spacing_s"), not has_speed, "without speed_kmh")
+        self._refuse(_FADING, self.fading_file is not None, "with fading_file")
+        self._refuse(("fading_name",), self.fading_file is None, "without fading_file")
         self._refuse(("pilots", "rician_factor"), self.field == "real", "with the real field")
         self._refuse(("condition_number",), self.pilots != "gaussian", f"with {self.pilots} pilots")
 
@@ -194,7 +201,7 @@ class Scenario:
         values = dict(source) if isinstance(source, dict) else _read(source)
         if "preset" in values:
             values = _read(values.pop("preset")) | values
-        values = {k: v.item() if isinstance(v, np.generic) else v for k, v in (values | changes).items()}
+        values = {name: _plain(value) for name, value in (values | changes).items()}
         return from_mapping(cls, values, where="scenario")
 
     @property
@@ -271,7 +278,7 @@ class Scenario:
             if fading is None:
                 fading = self._draw_fading((*shape, self.antennas), drawn, generator("fading"))
             else:
-                self._refuse(_FADING, True, "when the fading is given")
+                self._refuse((*_FADING, "fading_file"), True, "when the fading is given")
                 fading = as_fading(fading, (*shape, self.antennas), drawn)
             places = (batch_size, self.devices)
             gain = self.path_gain(
@@ -310,6 +317,8 @@ class Scenario:
         return operator, int(batch_size)
 
     def _draw_fading(self, shape: tuple[int, ...], dtype: torch.dtype, generator: torch.Generator) -> Tensor:
+        if self.fading_file is not None:
+            return draw_recorded(self.fading_file, self.fading_name, shape, dtype, generator)
         doppler = None
         if self.speed_kmh is not None:
             doppler = self.speed_kmh / _LIGHT_KMH * self.carrier_hz * self.block_spacing_s
@@ -320,4 +329,13 @@ class Scenario:
 def _read(source: Any) -> dict[str, Any]:
     if not (values := read_preset("scenarios", source)):
         raise ValueError(f"{source} is empty; set some fields, or write `preset: paper-mmse-m2`")
+    if "fading_file" in values:
+        values["fading_file"] = beside(find_preset("scenarios", source), values["fading_file"])
     return values
+
+
+def _plain(value: Any) -> Any:
+    """NumPy's scalars and paths as the values that a file can hold."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if isinstance(value, np.generic) else value
