@@ -171,6 +171,16 @@ def test_a_fresh_seed_is_recorded():
     assert run({"a": matched()}, seed=json.loads(first.to_json())["config"]["seed"], sequences=4) == first
 
 
+def test_numpy_numbers_can_be_stored(tmp_path):
+    sizes = {"sweep": {"antennas": np.arange(1, 2)}, "sequences": np.int64(2), "batch_size": np.int32(2)}
+    assert run({"a": matched()}, tmp_path / "r.json", **sizes) == Results.load(tmp_path / "r.json")
+
+
+def test_a_receiver_passed_in_place_of_its_builder():
+    with pytest.raises(TypeError, match="lambda scenario, pilots"):
+        run({"a": lambda received, gain: received.abs()})
+
+
 def test_the_table_suits_any_console(monkeypatch):
     results = run({"λ \x1b[31m|": matched()}, sequences=2)
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))

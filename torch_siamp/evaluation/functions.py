@@ -54,7 +54,13 @@ def prepare_any(label: str, given: Receiver | Factory, scenario: Scenario, pilot
         elif given.model is None and not given.oracle:
             given = replace(given, field=given.field or scenario.field)
         return prepare(given, scenario, pilots), pilots
-    receiver = given(scenario, copy.deepcopy(pilots))
+    try:
+        receiver = given(scenario, copy.deepcopy(pilots))
+    except (TypeError, AttributeError) as error:
+        raise TypeError(
+            f"receiver {label!r} failed when called with (scenario, pilots): {error}. If it takes "
+            "(received, path_gain), pass `lambda scenario, pilots: receiver`"
+        ) from error
     if isinstance(receiver, SIAMP):
         if receiver.pilots.was_learned or "pilots" in receiver.settings()["trainable"]:
             pilots = _fitting(label, receiver.pilots, scenario)

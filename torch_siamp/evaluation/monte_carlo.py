@@ -63,7 +63,9 @@ def evaluate(
     path = None if out is None else Path(out)
     with workers.process_group():
         state = workers.from_leader(lambda: _resume(experiment, path, device))
-        experiment = replace(experiment, seed=state.results.config["seed"])
+        # As stored: the seed that was drawn, and Python's numbers in place of NumPy's.
+        stored = {name: state.results.config[name] for name in ("seed", "sweep", "sequences", "batch_size")}
+        experiment = replace(experiment, **stored)
         save = _saver(state, path if workers.is_leader() else None)
         points, each = experiment.points(), experiment.sequences
         quiet = not (progress and workers.is_leader()) or len(state.results.points) == len(points)

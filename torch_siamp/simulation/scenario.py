@@ -146,6 +146,8 @@ class Scenario:
         check_choice("pilots", self.pilots, _PILOTS)
         check_choice("cell", self.cell, ("square", "disc"))
         check_choice("snr_of", self.snr_of, ("device", "signal"))
+        if self.equal_gains not in (True, False):
+            raise ValueError(f"equal_gains must be true or false, got {self.equal_gains!r}")
         check_choice("field", self.field, ("complex", "real"))
         MarkovActivity(self.activity_rate, self.persistence)
         for name in ("cell_size", "bandwidth_hz", "carrier_hz", "block_spacing_s"):
