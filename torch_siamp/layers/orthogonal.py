@@ -1,12 +1,13 @@
 """The layer for pilots with orthogonal rows."""
 
 import torch
+from torch import Tensor
 
 from ..denoisers.prior import Prior
 from ..pilots.diagnosis import Diagnosis
 from .amp import AMPLayer
 from .base import scaled
-from .iterate import Iterate
+from .iterate import Block, Iterate, Planes
 
 # The layer divides by 1 − ⟨η′⟩, so ⟨η′⟩ is kept below this.
 _STEEPEST = 0.95
@@ -22,6 +23,7 @@ class OAMPLayer(AMPLayer):
     has_matrix_form = False
 
     def forward(self, iterate: Iterate, prior: Prior) -> Iterate:
+        iterate = self.begin(iterate)
         block, last = iterate.block, iterate.planes
 
         eta, divergence = self.estimate(iterate, prior)
@@ -31,18 +33,22 @@ class OAMPLayer(AMPLayer):
         residual = block.received - block.products.project(message)
 
         now = last.moved(residual, message=message, divergence=divergence, fitted=eta.fitted)
-        now = self.match(block, self.damper.after_residual(block, now, last, self.damping))
-        # mean|R|² = τ² + v, where v, the message's error, is the last τ² times b/(1 − b) for a posterior
-        # mean. Whatever the denoiser, v is at most L/N of the sum.
-        power, slope = now.noise_variance, divergence.clamp(0, _STEEPEST)
-        most = min(residual.shape[-1] / message.shape[-1], _STEEPEST) * power
-        variance = power - torch.minimum(last.noise_variance * slope / (1 - slope), most)
-        return iterate.with_planes(now._replace(channels=eta.estimate, noise_variance=variance))
+        now = self.damper.after_residual(block, now, last, self.damping)
+        slope = divergence.clamp(0, _STEEPEST)
+        now = self.linear_step(block, now, last.noise_variance * slope / (1 - slope))
+        return iterate.with_planes(now._replace(channels=eta.estimate))
+
+    def linear_step(self, block: Block, now: Planes, error: Tensor) -> Planes:
+        """U and τ². `error` is the message's variance v, were the denoiser the posterior mean."""
+        now = self.match(block, now)
+        # mean|R|² = τ² + v. Whatever the denoiser, v is at most L/N of the sum.
+        most = min(now.residual.shape[-1] / now.message.shape[-1], _STEEPEST) * now.noise_variance
+        return now._replace(noise_variance=now.noise_variance - torch.minimum(error, most))
 
     def check(self, pilots: Diagnosis) -> None:
         if not pilots.orthogonal:
             raise ValueError(
-                'iteration="oamp" needs pilots with orthogonal rows (Zadoff-Chu, DFT); use "amp"'
+                'iteration="oamp" needs pilots with orthogonal rows (Zadoff-Chu, DFT); use "amp" or "vamp"'
             )
 
     @classmethod
