@@ -48,7 +48,7 @@ class SoftThresholdDenoiser(RadialDenoiser):
         self, energy: Tensor, noise_variance: Tensor, prior: Prior
     ) -> tuple[Tensor, Tensor]:
         # The floor lies far below any threshold; it keeps gradients finite at u = 0.
-        statistic = (energy / noise_variance).clamp_(min=1e-8)
+        statistic = (energy / noise_variance).clamp_min_(1e-8)
         cut = self.threshold(prior) * statistic.rsqrt()
         shrinkage = (1 - cut).relu_()
         return shrinkage, shrinkage.detach().sign().mul_(cut).div_(statistic).mul_(0.5 / noise_variance)

@@ -1,10 +1,11 @@
 """The base class of layers."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
+from .._precision import full_precision
 from ..denoisers.base import Denoiser, Linearized
 from ..denoisers.hooks import HookedPrior, has_hooks
 from ..denoisers.prior import Prior
@@ -45,6 +46,14 @@ class Layer(Part):
 
     def forward(self, iterate: Iterate, prior: Prior) -> Iterate:
         raise NotImplementedError(f"{type(self).__name__} must implement forward")
+
+    def __call__(self, iterate: Iterate, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(iterate, Iterate):
+            raise ValueError(
+                f"a layer takes what Iterate.start(received, pilots) gives, got {type(iterate).__name__}"
+            )
+        with full_precision(iterate.block.floor.device):
+            return super().__call__(iterate, *args, **kwargs)
 
     def denoise(self, iterate: Iterate, prior: Prior) -> tuple[Tensor, Tensor]:
         """η(U), (..., N, M) in the caller's units, and ⟨η′⟩, (..., 1, 1)."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks import check_choice
 from .._inputs import as_received
+from .._precision import full_precision
 from .._records import Readable
 from ..denoisers.prior import BlockPrior, Prior
 from ..pilots.base import Pilots, Products, align
@@ -120,7 +121,8 @@ class Iterate(Readable):
             planes.new_zeros(*planes.shape[:-1], pilots.shape[1]),
             planes.new_full((1,), torch.finfo(dtype).eps ** 2),
         )
-        matched, power = products.match(planes, zeros), mean_power(planes, floor)
+        with full_precision(planes.device):
+            matched, power = products.match(planes, zeros), mean_power(planes, floor)
         block = Block(pilots, products, planes, matched, power, power, peak, scale, unit, floor)
         return cls(block, Planes(zeros, zeros, planes, matched, power, torch.zeros_like(power)))
 

@@ -174,6 +174,15 @@ class SIAMP(RealModule):
         self._built_with["trainable"] = list(dict.fromkeys([*self._built_with["trainable"], *names]))
         return self
 
+    def compile_layers(self, **options: Any) -> "SIAMP":
+        """Compile one layer and reuse it at every depth, in place. `options` go to `torch.compile`.
+
+        It takes seconds where compiling the whole network takes minutes, and serves `step` and `stream` too.
+        """
+        for layer in self.layers:
+            layer.compile(**{"dynamic": False} | options)
+        return self
+
     def settings(self) -> dict[str, Any]:
         """The keywords that rebuild this network: plain values, and the parts that were given as modules."""
         parts = {

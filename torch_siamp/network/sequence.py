@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._inputs import broadcasts_to, can_read, complex_dtype, is_untracked
+from .._precision import full_precision
 from .._records import map_tensors
 from ..denoisers import Denoiser, Prior
 from ..detection import Detector
@@ -16,7 +17,6 @@ from ..layers import BlockResult, Iterate, Layer, Reading
 from ..pilots.base import Pilots
 from ..result import LayerResults, Result, map_blocks
 from ..side_information import SideInformation
-from .precision import full_precision
 from .rescue import rescue
 from .unfold import Follow, unfold
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._checks import check_choice, check_count
 from .._inputs import as_field, broadcasts_to, can_read, complex_dtype, refuse_half
+from .._precision import full_precision
 from ..planes import from_planes, to_planes
 from .diagnosis import Diagnosis, diagnose_products
 
@@ -119,7 +120,7 @@ class Pilots(RealModule):
     def diagnosis(self) -> Diagnosis | None:
         """What the pilots were like when first asked; None if their values could not yet be read."""
         if self._diagnosis is None and can_read(self.norms):
-            with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            with torch.no_grad(), full_precision(self.device):
                 self._diagnosis = self.diagnose()
         return self._diagnosis
 
@@ -154,13 +155,14 @@ class PlanarPilots(Pilots):
 
     def forward(self, channels: Tensor) -> Tensor:
         planes, products, norms = self._prepare("channels", channels, self.shape[1])
-        return from_planes(products.project(planes * norms))
+        with full_precision(self.device):
+            return from_planes(products.project(planes * norms))
 
     def adjoint(self, residual: Tensor) -> Tensor:
         planes, products, norms = self._prepare("residual", residual, self.shape[0])
-        return from_planes(
-            products.match(planes, planes.new_zeros(*planes.shape[:-1], self.shape[1])) * norms
-        )
+        zeros = planes.new_zeros(*planes.shape[:-1], self.shape[1])
+        with full_precision(self.device):
+            return from_planes(products.match(planes, zeros) * norms)
 
     def _prepare(self, name: str, matrices: Tensor, size: int) -> tuple[Tensor, Products, Tensor]:
         if matrices.ndim < 2 or matrices.shape[-2] != size:
