@@ -3,11 +3,31 @@
 from .amp import AMPLayer
 from .base import Layer
 from .coupled import CoupledLayer
+from .ista import FISTALayer, ISTALayer
 from .iterate import Iterate
 from .orthogonal import OAMPLayer
 from .reading import BlockResult, Reading
+from .vamp import VAMPLayer
 
-__all__ = ["AMPLayer", "BlockResult", "CoupledLayer", "Iterate", "Layer", "OAMPLayer", "Reading"]
+__all__ = [
+    "AMPLayer",
+    "BlockResult",
+    "CoupledLayer",
+    "FISTALayer",
+    "ISTALayer",
+    "Iterate",
+    "Layer",
+    "OAMPLayer",
+    "Reading",
+    "VAMPLayer",
+]
 
 # `iteration="auto"` takes the first that `suits` the pilots, or else "amp".
-BY_NAME: dict[str, type[Layer]] = {"amp": AMPLayer, "coupled": CoupledLayer, "oamp": OAMPLayer}
+BY_NAME: dict[str, type[Layer]] = {
+    "amp": AMPLayer,
+    "coupled": CoupledLayer,
+    "oamp": OAMPLayer,
+    "vamp": VAMPLayer,
+    "ista": ISTALayer,
+    "fista": FISTALayer,
+}
