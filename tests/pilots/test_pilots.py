@@ -103,7 +103,7 @@ def test_each_family_gets_its_iteration_and_works(problem, denoiser, family, ite
 )
 def test_unsuitable_pilots_are_named(spoil, message):
     with pytest.warns(UserWarning, match=message):
-        SIAMP(spoil(gaussian_pilots(100, 400)), MMSEDenoiser(), MarkovActivity())
+        SIAMP(spoil(gaussian_pilots(100, 400)), MMSEDenoiser(), MarkovActivity(), iteration="amp")
 
 
 def test_bad_arguments():

@@ -1,6 +1,7 @@
 """What the pilots are like, which tells what iteration suits them."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,16 +19,18 @@ class Diagnosis:
     """Plain values, so that they follow a network to any device and precision.
 
     Attributes:
-        orthogonal: the rows are orthogonal, or nearly so.
+        orthogonal: the rows are orthogonal, or nearly so, as in a nearly square matrix of orthogonal columns.
         coupling: the bands and groups of coupled pilots.
         problem: why AMP may not converge, to follow "the pilots"; and what to do about it.
         real: no entry has an imaginary part.
+        uneven: a matrix whose singular values are too uneven for AMP, as with a non-zero mean.
     """
 
     orthogonal: bool = False
     coupling: Coupling | None = None
     problem: str | None = None
     real: bool = False
+    uneven: bool = False
 
 
 def diagnose_matrix(matrix: Tensor) -> Diagnosis:
@@ -59,18 +62,43 @@ def diagnose_products(
     if abs(complex((probes.conj() * projected).sum()) - energy) > 1e-3 * energy:
         raise ValueError("the pilots' adjoint is not the conjugate transpose of their forward; mend one")
     advice = "leave normalize_pilots on" if power else "give Pilots.__init__ the columns' norms"
+    dense = power is not None  # An operator may be too large to factorise unasked.
     power = power or energy / float(probes.norm()) ** 2 * length / devices
     # The spread of the eigenvalues of S·Sᴴ, over the spread that independent entries give.
     deviation = projected * (length / devices / power) - probes
     spread = float(deviation.norm() / probes.norm()) * math.sqrt(devices / length)
     total = project(torch.ones_like(matched[:, :1]))
 
-    problem = None
+    problem, uneven = None, False
     if not 0.5 < power < 2:
         problem = f"have columns of norm {math.sqrt(power):.3g}, not 1; {advice}"
     elif float(total.norm()) ** 2 / devices / power > 1.5 * (1 + math.sqrt(devices / length)) ** 2:
-        problem = "have a non-zero mean; project the mean column out of the pilots and the received signal"
+        problem, uneven = 'have a non-zero mean; use iteration="vamp"', dense
     elif spread > 1.7 and length > 8:
-        problem = "are ill-conditioned; multiply the pilots and the received signal by (S·Sᴴ)^(-1/2)"
-    orthogonal = problem is None and not coupling and spread < 0.3 and 1 < length < devices
-    return Diagnosis(orthogonal, coupling, problem, not total.is_complex() or not total.imag.any())
+        problem, uneven = 'are ill-conditioned; use iteration="vamp"', dense
+    orthogonal = problem is None and not coupling and spread < 0.3 and length > 1
+    if orthogonal and length >= devices:  # A threshold can then fit the noise too, and τ² collapses.
+        problem = 'are square and orthogonal; use iteration="oamp"'
+    if length > 1:
+        _warn_of_twins(matched)
+    return Diagnosis(orthogonal, coupling, problem, not total.is_complex() or not total.imag.any(), uneven)
+
+
+def _warn_of_twins(matched: Tensor) -> None:
+    """Columns that differ by a factor alone answer every probe alike, so sorting makes them neighbours."""
+    marks = matched.abs() / matched.norm(dim=-1, keepdim=True)
+    order = marks[:, 0].argsort()
+    marks, twin = marks[order], torch.zeros_like(order, dtype=torch.bool)
+    pairs = []
+    for gap in (1, 2, 3):  # Rounding may put others between them.
+        same = (marks[gap:] - marks[:-gap]).abs().amax(-1) < 1e-4
+        twin[gap:] |= same
+        twin[:-gap] |= same
+        pairs += torch.stack([order[gap:][same], order[:-gap][same]], -1)[:1].tolist()
+    if pairs:
+        warnings.warn(
+            f"{int(twin.sum())} pilots are identical to another up to a factor, such as columns "
+            f"{min(pairs[0])} and {max(pairs[0])} (from 0). Such devices cannot be told apart, so one that is "
+            "active raises a false alarm for the other; keep one column for each pilot",
+            stacklevel=2,
+        )
