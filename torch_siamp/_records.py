@@ -32,6 +32,10 @@ class Readable(Mapping[str, Any], dict):  # type: ignore[metaclass]
     They show the last value, so the names are listed in reverse.
     """
 
+    def __post_init__(self) -> None:
+        # The compiler takes any two empty dicts for the same, whatever their attributes.
+        dict.__setitem__(self, "_", None)
+
     def _names(self) -> list[str]:
         return [name for name, value in vars(self).items() if value is not None]
 
