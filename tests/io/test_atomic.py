@@ -51,6 +51,24 @@ def test_a_disk_that_fills_at_the_last_moment(tmp_path, earlier, monkeypatch):
     assert earlier.read_text() == "earlier" and list(tmp_path.iterdir()) == [earlier]
 
 
+@pytest.mark.parametrize("any_rename", [False, True])
+def test_a_failed_rename_keeps_the_finished_output(tmp_path, earlier, monkeypatch, any_rename):
+    def in_use(source, target):
+        raise PermissionError(errno.EACCES, "Access is denied", str(source))
+
+    monkeypatch.setattr(os, "replace", in_use)
+    if any_rename:
+        monkeypatch.setattr(type(earlier), "rename", in_use)
+    with (
+        pytest.raises(PermissionError, match="access is denied") as caught,
+        atomic_write(earlier) as temporary,
+    ):
+        temporary.write_text("new")
+    (kept,) = set(tmp_path.iterdir()) - {earlier}
+    assert (earlier.read_text(), kept.read_text(), kept.suffix) == ("earlier", "new", ".npz")
+    assert f"kept as {kept}" in str(caught.value) and kept.name.startswith(".") == any_rename
+
+
 def test_bad_outputs_are_refused(tmp_path, earlier):
     check_output(earlier, inputs=[None, tmp_path / "absent"], suffixes=[".npz"])
     assert earlier.read_text() == "earlier" and list(tmp_path.iterdir()) == [earlier]

@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_siamp.io.config import from_mapping, read_yaml
+from torch_siamp.io.presets import read_preset
+from torch_siamp.simulation import Scenario
 
 
 @dataclass(frozen=True)
@@ -127,12 +129,30 @@ def test_dataclass_is_built_from_its_hints(load):
         ({"devices": 2.5}, "devices must be a whole number"),
         ({"devices": True}, "devices must be a whole number"),
         ({"limits": [1]}, "limits must be a list of 2 values"),
+        ({"lengths": "12"}, "lengths must be a list"),
+        ({"extra": {1: 2}}, "each key of extra must be text"),
         ({"label": 5}, "label must be text, got 5; put it in quotes"),
     ],
 )
 def test_mistakes_are_named_with_their_key(mapping, message):
     with pytest.raises(ValueError, match=f"^run.yaml: {message}"):
         from_mapping(Settings, {"devices": 1, **mapping}, where="run.yaml")
+
+
+def test_versions_and_empty_scenarios(tmp_path):
+    path = tmp_path / "scenario.yaml"
+    for version in ("1", '"1"', "1.0"):
+        path.write_text(f"version: {version}\ndevices: 7")
+        assert read_preset("scenarios", path) == {"devices": 7}
+    for text, message in [
+        ('version: "2"', "upgrade torch-siamp"),
+        ("version: true", "write `version: 1`"),
+        ("# nothing yet", "is empty"),
+        ("version: 1", "is empty"),
+    ]:
+        path.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            Scenario.load(path)
 
 
 def test_missing_key():

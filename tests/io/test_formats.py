@@ -5,6 +5,7 @@ import io
 import os
 import pickle
 import struct
+import sys
 import tracemalloc
 import zipfile
 
@@ -13,8 +14,9 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import torch
 
-from torch_siamp.io import load_capture
+from torch_siamp.io import load_capture, load_trace
 
 PILOTS = np.arange(24).reshape(4, 6) * (1 + 2j)
 RECEIVED = np.arange(24).reshape(4, 2, 3) * (3 - 1j)
@@ -44,7 +46,8 @@ FOREIGN = {
     "empty": b"",
     "single NumPy array": written(lambda file: np.save(file, PILOTS)),
     "Python pickle": pickle.dumps({"pilots": PILOTS}),
-    "PyTorch file": zipped({"archive/data.pkl": b""}),
+    "packed again": zipped({"archive/data.pkl": b""}),
+    "before 1.6": written(lambda file: torch.save({}, file, _use_new_zipfile_serialization=False)),
     "spreadsheet": zipped({"[Content_Types].xml": b""}),
     "zip archive": zipped({"capture.mat": b""}),
     "gzip-compressed": gzip.compress(b"MATLAB"),
@@ -83,7 +86,48 @@ def test_nothing_is_unpickled(tmp_path, save):
 
     with pytest.raises(ValueError, match="pickled Python object"):
         load_capture(save("npz", pilots=PILOTS, received=np.array([Marker()])))
+    with pytest.raises(ValueError, match=r"holds \w+.mkdir, which is never unpickled"):
+        load_capture(save("torch", pilots=PILOTS, received=Marker()))
     assert not (tmp_path / "unpickled").exists()
+
+
+def test_a_logical_sparse_matrix_from_octave(files):
+    path = files / "unused_logical_sparse.mat"
+    np.testing.assert_array_equal(read(path)[1], read(files / "clean.npz")[1])
+    np.testing.assert_array_equal(load_trace(path, name="mask").T, [[1, 0, 0], [0, 1, 1]])
+
+
+@pytest.mark.parametrize("kind", ["npz", "v6", "v7.3", "text"])
+def test_a_damaged_variable_fails_the_file_only_if_it_is_used(save, kind):
+    path = save(kind, junk=np.ones((7, 9)), pilots=PILOTS, received=RECEIVED)
+    if kind == "v7.3":
+        with h5py.File(path, "r+") as file:
+            del file["junk"]
+            file.create_group("junk").attrs.update(MATLAB_class="double", MATLAB_sparse=3)
+    else:
+        old, new = {
+            "npz": (b"(7, 9)", b"(7, 8)"),
+            "v6": (struct.pack("<2i", 7, 9), struct.pack("<2i", 7, 8)),
+            "text": (b" 7 9\n", b" 7 8\n"),
+        }[kind]
+        path.write_bytes(path.read_bytes().replace(old, new))
+    np.testing.assert_array_equal(read(path)[0], PILOTS)
+    with pytest.raises(ValueError, match="truncated or corrupt"):
+        load_trace(path, name="junk")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there a writer's lock stops every reader")
+def test_a_v73_file_that_is_open_elsewhere(tmp_path, save):
+    path = save("v7.3", pilots=PILOTS, received=RECEIVED)
+    for mode in ("r", "r+"):
+        with h5py.File(path, mode):
+            np.testing.assert_array_equal(read(path)[0], PILOTS)
+    with h5py.File(tmp_path / "new.mat", "w", userblock_size=512, libver="latest") as file:
+        file["pilots"] = PILOTS
+        with open(tmp_path / "new.mat", "rb+") as raw:
+            raw.write(path.read_bytes()[:128])
+        with pytest.raises(ValueError, match="another program has it open"):
+            read(tmp_path / "new.mat")
 
 
 def test_other_files_are_not_followed(tmp_path, save):
@@ -157,14 +201,14 @@ def test_checksums_catch_a_flipped_bit_in_the_last_block(save, kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["npz", "npz compressed", "v6", "v7", "v7.3", "text", "text.gz", "workspace"]
+    "kind", ["npz", "npz compressed", "v6", "v7", "v7.3", "text", "text.gz", "torch", "workspace"]
 )
 def test_fuzzed_files_load_or_give_one_line(tmp_path, files, save, mutate, kind):
     if kind == "workspace":
         originals = [(files / f"octave_workspace_{name}.mat").read_bytes() for name in ("text", "v6")]
     else:
         originals = [save(kind, pilots=PILOTS, received=RECEIVED, path_gain=np.ones(6)).read_bytes()]
-        if "npz" not in kind:
+        if "npz" not in kind and kind != "torch":
             nested = {"S": scipy.sparse.csc_matrix(PILOTS), "Y": list(RECEIVED.transpose(2, 0, 1))}
             originals.append(save(kind, data=nested).read_bytes())
     rng, path, refused = np.random.default_rng(7), tmp_path / "fuzzed", 0
@@ -173,7 +217,7 @@ def test_fuzzed_files_load_or_give_one_line(tmp_path, files, save, mutate, kind)
         try:
             pilots, received = read(path, max_gb=0.01)
         except ValueError as error:
-            assert str(error).startswith(str(path)) and "\n" not in str(error)
+            assert str(error).startswith(str(path)) and str(error).isprintable()
             refused += 1
         else:
             assert np.isfinite(received).all() and received.shape[1] == len(pilots)

@@ -1,12 +1,13 @@
 """The Monte Carlo axis of a capture: first in NumPy's and PyTorch's files, last in MATLAB's."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch_siamp.io.names import GAIN, find_usual, long_axes
 from torch_siamp.io.readers.variables import Array, Variable, Variables
 
 
-class Trials(NamedTuple):
+@dataclass(frozen=True)
+class Trials:
     count: int = 1
     axis: int = 0  # 0 or -1
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from torch_siamp.io.readers.errors import DAMAGE, Corrupt, check_size
 from torch_siamp.io.readers.stream import MAX_DEFLATE_RATIO, Stream
 from torch_siamp.io.readers.variables import (
+    EMPTY,
     MAX_DEPTH,
     MAX_NAME,
     TOO_MANY_FIELDS,
@@ -139,7 +140,7 @@ class _Parser:
         if matrix.kind != MATRIX:
             raise Corrupt("a variable has an unknown type")
         if matrix.size == 0:
-            return add_variable(into, name, Other("empty"))
+            return add_variable(into, name, EMPTY)
         parts = self.elements(matrix.offset, matrix.offset + matrix.size)
         flags = self._integers(_take(parts))[0]
         shape = () if flags & 0xFF == OPAQUE else tuple(self._integers(_take(parts)))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from torch_siamp.io.readers.errors import DAMAGE, IN_USE, Corrupt, Refused, check_size
 from torch_siamp.io.readers.variables import (
+    EMPTY,
     MAX_DEPTH,
     MAX_NAME,
     TOO_MANY_FIELDS,
@@ -97,7 +98,7 @@ def _variable(node: Any, max_gb: float) -> Variable:
     if isinstance(node, h5py.Group) and "MATLAB_sparse" in node.attrs:
         return _sparse(node, max_gb)
     if "MATLAB_empty" in node.attrs:
-        return Other("empty")
+        return EMPTY
     if isinstance(node, h5py.Dataset) and kind in ("cell", "") and h5py.check_ref_dtype(node.dtype):
 
         def items() -> Iterator[Variable]:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch_siamp.io.readers.errors import Corrupt, Refused, check_size
 from torch_siamp.io.readers.stream import CHUNK_BYTES
 from torch_siamp.io.readers.variables import (
+    EMPTY,
     MAX_DEPTH,
     MAX_NAME,
     TOO_MANY_FIELDS,
@@ -129,6 +130,7 @@ class _Parser:
         else:
             self._skip(sizes.get("length", 0), depth)  # An object's fields, or what a function captured.
             variable = Other("text" if kind.endswith("string") else f"an Octave {kind[:40]}")
+            variable = EMPTY if kind == "null_matrix" else variable
         if into is not None:
             add_variable(into, name, variable)
 

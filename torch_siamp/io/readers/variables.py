@@ -81,6 +81,7 @@ Variable = Array | Cell | Other
 Variables = dict[str, Variable]  # A struct's fields appear under dotted names.
 
 
+EMPTY = Other("empty")
 TOO_MANY_FIELDS = Other("a struct with too many fields", "save the arrays on their own")
 
 

@@ -1,85 +1,114 @@
-"""Recorded activity: which device was active in which block."""
+"""Open a trace, and tell which kind it is: a 0/1 table, lists of indices, or an event log."""
 
 import contextlib
+import itertools
+import math
 import os
 import warnings
+from collections.abc import Iterator
+from numbers import Real
+from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_siamp._checks import check_count
 from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.names import either, find_given, find_usual, list_variables
+from torch_siamp.io.console import one_line
+from torch_siamp.io.readers.delimited import read_lines
 from torch_siamp.io.readers.errors import Refused, check_size, reading
 from torch_siamp.io.readers.files import open_input
 from torch_siamp.io.readers.formats import open_variables
-from torch_siamp.io.readers.variables import Array, Variables, as_array, show_shape
+from torch_siamp.io.traces.columns import find_columns
+from torch_siamp.io.traces.devices import Request
+from torch_siamp.io.traces.events import read_events
+from torch_siamp.io.traces.indices import as_indices, from_indices, is_convincing, lists_in_text
+from torch_siamp.io.traces.orientation import orient
+from torch_siamp.io.traces.stored import read_stored
 from torch_siamp.io.traces.table import read_table
 
-_NAMES = ("true_active", "active", "activity", "trace")
+_SAMPLE_LINES = 200
+_BYTES_PER_LINE = 700  # What an event or a list takes in memory while it is parsed.
 
 
-def load_trace(path: StrPath, *, name: str | None = None, max_gb: float = 8.0) -> NDArray[np.bool_]:
+def load_trace(
+    path: StrPath,
+    *,
+    name: str | None = None,
+    devices: int | None = None,
+    block_duration: float | None = None,
+    first_index: int | None = None,
+    max_gb: float = 8.0,
+) -> NDArray[np.bool_]:
     """Read an activity trace as a boolean (J, N) array. Each interpretation is given as a warning.
 
     Args:
-        path: CSV or TSV with one row for each block, .npz with a (J, N) array, or .mat with an (N, J) one.
+        path: A 0/1 table, lists of active indices, or an event log. Text and .npz have a row for each
+            block, and .mat a column.
         name: The variable, if it is not `true_active`, `active`, `activity`, `trace` or the only matrix.
-        max_gb: The largest text file or unpacked variable that is accepted, in GB.
+        devices: N, if it is known. It settles a transposed table, and counts devices that are never active.
+        block_duration: The seconds in a block, for an event log.
+        first_index: The first device's number, 0 or 1, in a log or in lists. By default it is inferred.
+        max_gb: The largest text file, unpacked variable or trace that is accepted, in GB.
 
     Raises:
         ValueError: One line with the file, what is wrong with it and the fix.
         OSError: The file cannot be opened.
     """
+    if devices is not None:
+        check_count("devices", devices)
+    if block_duration is not None and not (
+        isinstance(block_duration, Real) and 1e-9 <= block_duration < math.inf
+    ):
+        raise ValueError(f"--block-duration must be a positive number of seconds, got {block_duration!r}")
+    if first_index not in (None, 0, 1):
+        raise ValueError(f"--first-index must be 0 or 1, got {first_index!r}")
+    request = Request(devices and int(devices), block_duration, first_index, max_gb)
     notes: list[str] = []
     with open_input(path, max_gb) as file, contextlib.ExitStack() as stack, reading(path):
         opened = open_variables(file, stack, max_gb)
         if opened is not None:
-            variables, from_matlab = opened
-            name = _choose(variables, name, notes)
-            trace = _read_matrix(name, as_array(name, variables[name], max_gb), from_matlab, max_gb, notes)
+            if block_duration is not None:
+                raise Refused("event logs are read from text; save it as CSV, or drop --block-duration")
+            trace, is_table = read_stored(*opened, name, request, notes)
         elif name is not None:
             raise Refused(f"it is a text table, which has no variable {name!r}; leave the name out")
         else:
-            check_size("its text", os.fstat(file.fileno()).st_size, max_gb)
-            trace = read_table(file, notes)
+            trace, is_table = _read_text(file, request, notes)
+        if is_table:
+            if first_index is not None:
+                raise Refused("it is a table of 0 and 1, not of indices; drop --first-index")
+            trace = orient(trace, devices, notes)
     for note in notes:
-        warnings.warn(f"{path}: {note}", stacklevel=2)
+        warnings.warn(one_line(f"{path}: {note}"), stacklevel=2)
     return trace
 
 
-def _choose(variables: Variables, given: str | None, notes: list[str]) -> str:
-    if given is not None:
-        return find_given(variables, given)
-    names = find_usual(variables, _NAMES) or [
-        name
-        for name, variable in variables.items()
-        if isinstance(variable, Array) and variable.dtype.kind != "c" and len(variable.squeezed().shape) == 2
-    ]
-    if not names:
-        raise Refused(f"cannot find the activity: {list_variables(variables)}; call the variable 'active'")
-    if len(names) > 1:
-        raise Refused(f"the activity could be {either(names)}; name one, or call it 'true_active'")
-    if names[0] not in _NAMES[:2] or all(name in variables for name in _NAMES[:2]):
-        notes.append(f"took the activity from {names[0]!r}")
-    return names[0]
+def _read_text(file: IO[bytes], request: Request, notes: list[str]) -> tuple[NDArray[np.bool_], bool]:
+    """The trace, and whether it was a 0/1 table."""
+    size = os.fstat(file.fileno()).st_size
+    check_size("its text", size, request.max_gb)
 
+    def lines() -> Iterator[tuple[int, str]]:
+        count = sum(1 for _ in read_lines(file))
+        check_size(f"parsing its {count} lines", count * _BYTES_PER_LINE + 4 * size, request.max_gb)
+        return read_lines(file)
 
-def _read_matrix(
-    name: str, array: Array, from_matlab: bool, max_gb: float, notes: list[str]
-) -> NDArray[np.bool_]:
-    label = f"{name!r} ({show_shape(array.shape)})"
-    check_size(label, array.size * array.dtype.itemsize, max_gb)
-    if len(array.shape) > 2:
-        array = array.squeezed()
-    if len(array.shape) not in (1, 2):
-        axes = "devices x blocks" if from_matlab else "blocks x devices"
-        raise Refused(f"{label} is not a matrix; save the activity as {axes}")
-    values = array.load()
-    active: NDArray[np.bool_] = values == 1
-    valid = active | (values == 0)
-    if not valid.all():
-        raise Refused(f"{name!r} holds {values.flat[valid.argmin()]}, not only 0 and 1; save `{name} > 0`")
-    if active.ndim == 1:
-        notes.append(f"read {label} as one block")
-        return active[None]
-    return np.ascontiguousarray(active.T if from_matlab else active)
+    sample = list(
+        itertools.islice(((n, line[:2000]) for n, line in read_lines(file) if line.strip()), _SAMPLE_LINES)
+    )
+    columns = find_columns(sample)
+    if columns and (columns.is_evident or request.block_duration is not None):
+        return read_events(lines(), columns, request, notes), False
+    if request.block_duration is not None:
+        raise Refused("it has no column of times; head one `time` and one `device`, or drop --block-duration")
+    try:
+        return read_table(read_lines(file), notes), True
+    except Refused:
+        notes.clear()
+        first_lists = as_indices(lists_in_text(sample), request.first_index)
+        if not (first_lists and (request.first_index is not None or is_convincing(first_lists))):
+            raise
+    if lists := as_indices(lists_in_text(lines()), request.first_index):
+        return from_indices(lists, request, 1, notes), False
+    raise Refused("it starts as lists of active devices, but later has text, a fraction or a repeat")

@@ -1,18 +1,16 @@
 """A table of zeros and ones in delimited text, as scripts and spreadsheets save it."""
 
-import csv
 import functools
-import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import IO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_siamp.io.readers.delimited import split
 from torch_siamp.io.readers.errors import Refused
-from torch_siamp.io.readers.text import clean_line, detect_encoding
+from torch_siamp.io.traces.times import is_calendar
 
 _OTHER, _EMPTY = 2, 3  # The codes of cells that are neither 0 nor 1.
 _DELIMITERS = "\t;| ,"  # The comma loses a tie, because it may be a decimal mark.
@@ -23,8 +21,12 @@ _WORDS = {
     **dict.fromkeys(("false", "f", "no", "n", "off", "falsch", "faux", "falso"), 0),
     **dict.fromkeys(("true", "t", "yes", "y", "on", "wahr", "vrai", "verdadero", "vero"), 1),
 }
-_COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A|NV\b))")  # But not a spreadsheet's #DIV/0! or #N/A.
-_MISSING = re.compile(r"nan?|n/a|null|none|#.*", re.IGNORECASE)
+DEVICE = re.compile(
+    r"(device|dev|ue|user|node|sensor|terminal|station|meter|client|gerät|stop(?=.?(id|name)))s?"
+    r"[ _]?(id|no|nr|number|index|idx|name|eui|addr|address)?|imsi|imei|mac([ _]?address)?",
+    re.IGNORECASE,
+)
+MISSING = re.compile(r"nan?|n/a|null|none|#.*", re.IGNORECASE)
 _LABEL = re.compile(
     r"(|unnamed: 0|#|id|idx|index|row|t|j|(time|date|block|slot|frame|step|hour|day)[ _]?"
     r"(stamp|time|slot|index|id|no|number|s|\(\w+\))?)",
@@ -51,26 +53,26 @@ def _code(cell: str) -> int:
     return int(number == 1) if number in (0, 1) else _WORDS.get(cell, _OTHER)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.strip() if delimiter == " " else line
-    if '"' not in line:
-        return line.split() if delimiter == " " else line.split(delimiter)
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+def is_binary(cell: str) -> bool:
+    return _code(cell) < _OTHER
 
 
-def _rows(lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
+def is_zero(cell: str) -> bool:
+    return _code(cell) == 0
+
+
+def _rows(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
     """Each row that has content, with its line number."""
-    cleaned = ((number, clean_line(line).rstrip("\n")) for number, line in enumerate(lines, 1))
-    content = ((n, line) for n, line in cleaned if line.strip() and not _COMMENT.match(line))
+    content = ((number, line) for number, line in lines if line.strip())
     sample = list(itertools.islice(content, _SAMPLE_LINES))
 
     def values_found(delimiter: str) -> int:
-        return sum(_code(cell) < _OTHER for _, line in sample for cell in _split(line[:2000], delimiter))
+        return sum(_code(cell) < _OTHER for _, line in sample for cell in split(line[:2000], delimiter))
 
     delimiter = max(_DELIMITERS, key=values_found)
     for number, line in itertools.chain(sample, content):
-        cells = _split(line, delimiter)
-        if any(map(str.strip, cells)) and not line.lower().startswith("sep="):
+        cells = split(line, delimiter)
+        if any(map(str.strip, cells)):
             yield number, cells
 
 
@@ -78,7 +80,7 @@ def _is_heading(cells: list[str]) -> bool:
     """Whether a row above the data is a title or a header, which may number the devices."""
     filled = [cell.strip() for cell in cells if cell.strip()]
     values = sum(_code(cell) < _OTHER for cell in filled)
-    labelled = bool(_LABEL.fullmatch(cells[0].strip()))
+    labelled = bool(_LABEL.fullmatch(cells[0].strip()) or DEVICE.fullmatch(cells[0].strip()))
     numbers = [cell.strip() for cell in cells[labelled:] if cell.strip()]
     if labelled and _code(cells[0]) < _OTHER and values == len(filled) and numbers not in (["0"], ["0", "1"]):
         return False  # A row of T and F.
@@ -94,48 +96,44 @@ def _is_heading(cells: list[str]) -> bool:
 
 def _is_label(heading: str | None, cells: list[str], codes: NDArray[np.uint8]) -> bool:
     """Whether a leading column holds times or row numbers, not a device."""
-    if heading is not None and _LABEL.fullmatch(heading.strip()):
+    if heading is not None and (_LABEL.fullmatch(heading.strip()) or DEVICE.fullmatch(heading.strip())):
         return True
-    if _MISSING.fullmatch(cells[0].strip()):
+    if MISSING.fullmatch(cells[0].strip()):
         return False
     others = np.count_nonzero(codes == _OTHER)
     counting = [cell.strip() for cell in cells[:4]] in (["0", "1", "2"], ["0", "1", "2", "3"], ["1", "2"])
     return bool(2 * others > len(codes) or counting or (others and cells[:3] == ["1", "2", "3"]))
 
 
-def read_table(file: IO[bytes], notes: list[str]) -> NDArray[np.bool_]:
-    """The (rows, devices) table in `file`. What is skipped is added to `notes`."""
-    file.seek(0)
-    encoding = detect_encoding(file.read(512))
-    file.seek(0)
+def read_table(text: Iterable[tuple[int, str]], notes: list[str]) -> NDArray[np.bool_]:
+    """The (J, N) table in the numbered lines. What is skipped is added to `notes`."""
     heading: list[str] = []
     skipped: list[int] = []
     lines: list[int] = []
     leading: list[list[str]] = []
     first_other: dict[int, str] = {}
     codes, width = bytearray(), 0
-    with io.TextIOWrapper(file, encoding, errors="replace") as text:
-        for number, cells in _rows(text):
-            if not lines and len(skipped) < _SAMPLE_LINES and _is_heading(cells):
-                if heading and all(_number(row[-1]) is not None for row in (heading, cells)):
-                    raise Refused(f"line {number} holds {cells[-1].strip()[:30]!r}; {_FIX}")
-                heading = cells
-                skipped.append(number)
-                continue
-            row = bytes(map(_code, cells)).rstrip(bytes([_EMPTY]))
-            width = width or len(row)
-            if len(row) != width:
-                raise Refused(
-                    f"line {number} has {len(row)} values but line {(lines or [number])[0]} has {width}; "
-                    "give every block a 0 or 1 for every device, and remove other rows"
-                )
-            if _OTHER in row:
-                for match in re.finditer(bytes([_OTHER]), row):
-                    first_other.setdefault(match.start(), cells[match.start()].strip())
-            if len(leading) < 4:
-                leading.append(cells[:_MAX_LABEL_COLUMNS])
-            lines.append(number)
-            codes += row
+    for number, cells in _rows(text):
+        if not lines and len(skipped) < _SAMPLE_LINES and _is_heading(cells):
+            if heading and all(_number(row[-1]) is not None for row in (heading, cells)):
+                raise Refused(f"line {number} holds {cells[-1].strip()[:30]!r}; {_FIX}")
+            heading = cells
+            skipped.append(number)
+            continue
+        row = bytes(map(_code, cells)).rstrip(bytes([_EMPTY]))
+        width = width or len(row)
+        if len(row) != width:
+            raise Refused(
+                f"line {number} has {len(row)} values but line {(lines or [number])[0]} has {width}; "
+                "give every block a 0 or 1 for every device, and remove other rows"
+            )
+        if _OTHER in row:
+            for match in re.finditer(bytes([_OTHER]), row):
+                first_other.setdefault(match.start(), cells[match.start()].strip())
+        if len(leading) < 4:
+            leading.append(cells[:_MAX_LABEL_COLUMNS])
+        lines.append(number)
+        codes += row
     if not codes:
         raise Refused(
             "it has no rows of 0 and 1; save one row for each block, with one column for each device"
@@ -160,7 +158,7 @@ def read_table(file: IO[bytes], notes: list[str]) -> NDArray[np.bool_]:
         labels += 1
     end = width
     while end > labels + 1 and len(table) > 1 and (table[:, end - 1] == _OTHER).all():
-        if _MISSING.fullmatch(first_other[end - 1]):
+        if MISSING.fullmatch(first_other[end - 1]):
             break
         end -= 1
         notes.append(f"skipped column {end + 1}, which holds no 0 or 1")
@@ -176,4 +174,14 @@ def read_table(file: IO[bytes], notes: list[str]) -> NDArray[np.bool_]:
     if labels:
         span = f"the first {labels} columns" if labels > 1 else "the first column"
         notes.append(f"skipped {span} as times or row numbers")
+    if (
+        labels
+        and heading
+        and (
+            DEVICE.fullmatch(heading[0].strip())
+            or all(is_calendar(cell.strip()) for cell in heading[labels:end])
+        )
+    ):
+        notes[-1] = "read a row for each device and a column for each block, as the header says"
+        table = table.T
     return table.astype(bool)
