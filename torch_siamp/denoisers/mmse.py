@@ -5,19 +5,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .mean import SATURATED, PosteriorMean
 from .prior import Prior
-from .radial import RadialDenoiser
-
-# Beyond this the sigmoid is 0 or 1 in double precision, and subnormal numbers would slow the products.
-_SATURATED = 40.0
 
 
-class MMSEDenoiser(RadialDenoiser):
+class MMSEDenoiser(PosteriorMean):
     """Theorem 3: the Bernoulli-Gaussian posterior mean at the prior that side information gives.
 
     g = γ/(γ + τ²) · sigmoid(prior log-odds + Δ‖u‖² − M·log(1 + γ/τ²)), with Δ = 1/τ² − 1/(γ + τ²).
     The paper's μ is exp(−evidence), which overflows, so it is never formed. For real signals the
-    evidence is half as large.
+    evidence is half as large. If the prior has a `mean`, the slab is centred on that: see `PosteriorMean`.
 
     Learnable: `prior_offsets`, a shift of the prior log-odds and a weight on `Prior.history`.
 
@@ -28,9 +25,14 @@ class MMSEDenoiser(RadialDenoiser):
     """
 
     needs_path_gain = True
-    has_likelihood = True
     learnable: ClassVar[dict[str, int]] = {"prior_offsets": 2}
     prior_offsets: Tensor | None
+
+    def prior_log_odds(self, prior: Prior) -> Tensor:
+        if self.prior_offsets is None:
+            return prior.log_odds
+        shift, weight = self.prior_offsets.unbind()
+        return prior.log_odds + (shift if prior.history is None else shift + weight * prior.history)
 
     def shrinkage(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         return self._posterior(energy, noise_variance, prior)[0]
@@ -49,11 +51,8 @@ class MMSEDenoiser(RadialDenoiser):
         self, energy: Tensor, noise_variance: Tensor, prior: Prior
     ) -> tuple[Tensor, Tensor, Tensor]:
         wiener, delta, log_ratio = _gaussian_terms(noise_variance, prior)
-        log_odds = torch.addcmul(torch.add(prior.log_odds, log_ratio, alpha=prior.order), delta, energy)
-        if self.prior_offsets is not None:
-            shift, weight = self.prior_offsets.unbind()
-            log_odds = log_odds + (shift if prior.history is None else shift + weight * prior.history)
-        active = log_odds.clamp(-_SATURATED, _SATURATED).sigmoid_()
+        log_odds = torch.add(self.prior_log_odds(prior), log_ratio, alpha=prior.order)
+        active = torch.addcmul(log_odds, delta, energy).clamp(-SATURATED, SATURATED).sigmoid_()
         return wiener * active, active, delta
 
 

@@ -1,0 +1,123 @@
+"""The posterior mean where an active device's channel is expected near `Prior.mean`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, softplus
+
+from ..planes import from_planes, row_energy, to_planes
+from .base import Denoiser, Linearized, gram
+from .prior import Prior
+from .radial import RadialDenoiser, linearize_radial
+
+# Beyond this the sigmoid is 0 or 1 in double precision, and subnormal numbers would slow the products.
+SATURATED = 40.0
+
+
+class PosteriorMean(RadialDenoiser):
+    """A radial denoiser that is a posterior mean, and so can weigh one more hypothesis.
+
+    A device is silent, or its channel is CN(m, v·I), or else, as far as `Prior.trust` leaves room, a fresh
+    one. The subclass weighs the first and the last as it always does, which gives η₀. With k = v/(v + τ²),
+    μ = m + k·(u − m), and r the posterior probability of the second,
+
+        η = (1 − r)·η₀ + r·μ,    η′ = (1 − r)·η₀′ + r·k·I + r·(1 − r)·(μ − η₀)ᴴ(μ − η₀)/τ²,
+
+    since the derivative of a posterior mean is the posterior covariance over τ².
+    """
+
+    has_likelihood = True
+    uses_mean = True
+
+    def prior_log_odds(self, prior: Prior) -> Tensor:
+        """The log-odds that `shrinkage` adds its evidence to."""
+        return prior.log_odds
+
+    def forward(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        if not has_mean(prior):
+            return super().forward(pseudo_data, noise_variance, prior)
+        planes = to_planes(pseudo_data)
+        return from_planes(self._about_mean(planes, noise_variance, _filled(prior, planes), False).estimate)
+
+    def evidence(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        if not has_mean(prior):
+            return super().evidence(pseudo_data, noise_variance, prior)
+        planes = to_planes(pseudo_data)
+        return self._evidence(planes, noise_variance, _filled(prior, planes))
+
+    def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
+        if not has_mean(prior):
+            return super().linearize(planes, noise_variance, prior, matrix)
+        if not self.separable or self._own_forward:
+            return Denoiser.linearize(self, planes, noise_variance, prior, matrix)
+        return self._about_mean(planes, noise_variance, prior, matrix)
+
+    def planar_evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        if not has_mean(prior) or self._own_evidence:
+            return super().planar_evidence(planes, noise_variance, prior)
+        return self._evidence(planes, noise_variance, prior)
+
+    def _about_mean(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
+        energy, (parts, antennas) = row_energy(planes), planes.shape[:2]
+        slab, given = _slab(planes, energy, noise_variance, prior), self.prior_log_odds(prior)
+        odds = slab.evidence + given
+        if prior.trust is None:
+            shrinkage = slope = torch.zeros_like(odds)
+        else:
+            distrust = logsigmoid(-prior.trust)
+            fresh = replace(prior, log_odds=prior.log_odds + distrust)
+            shrinkage, slope = self.shrinkage_and_slope(energy, noise_variance, fresh)
+            others = self.radial_evidence(energy, noise_variance, fresh) + given + distrust
+            odds = odds + (distrust + prior.trust) - softplus(others.clamp(min=-SATURATED), 1, SATURATED)
+        near = odds.clamp(-SATURATED, SATURATED).sigmoid_()
+        far = 1 - near
+
+        plain = planes * shrinkage
+        gap = torch.addcmul(planes - plain, slab.surprise, slab.pull, value=-1)
+        diagonal, slope = torch.lerp(shrinkage, 1 - slab.pull, near), far * slope
+        spread = near * far / noise_variance
+        slopes = torch.addcmul(diagonal, slope, energy, value=2 / (parts * antennas))
+        slopes = torch.addcmul(slopes, spread, row_energy(gap), value=1 / antennas)
+        jacobian = None
+        if matrix:
+            jacobian = gram(gap, gap * spread) + linearize_radial(planes, energy, diagonal, slope, True)[2]
+        return Linearized(torch.addcmul(plain, gap, near), slopes, jacobian)
+
+    def _evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+        energy = row_energy(planes)
+        evidence = _slab(planes, energy, noise_variance, prior).evidence
+        if prior.trust is None:
+            return evidence
+        fresh = self.radial_evidence(energy, noise_variance, prior)
+        return torch.logaddexp(evidence + logsigmoid(prior.trust), fresh + logsigmoid(-prior.trust))
+
+
+class _Slab(NamedTuple):
+    surprise: Tensor  # u − m, as planes
+    pull: Tensor  # 1 − k
+    evidence: Tensor  # for CN(m, v·I) against silence
+
+
+def has_mean(prior: Prior) -> bool:
+    return prior.mean is not None or prior.variance is not None
+
+
+def _slab(planes: Tensor, energy: Tensor, noise_variance: Tensor, prior: Prior) -> _Slab:
+    variance = prior.path_gain if prior.variance is None else prior.variance
+    if variance is None:
+        raise ValueError("a prior with a mean needs its variance, or else path_gain")
+    surprise = planes
+    if prior.mean is not None:
+        mean = prior.mean if len(planes) == 1 or prior.mean.is_complex() else prior.mean + 0j
+        surprise = planes - to_planes(mean[(None,) * (planes.ndim - 1 - mean.ndim)])
+    pull = noise_variance / (variance + noise_variance)
+    fit = torch.addcmul(energy, row_energy(surprise), pull, value=-1) / noise_variance
+    evidence = torch.add(fit, pull.log(), alpha=planes.shape[1])
+    return _Slab(surprise, pull, evidence / 2 if len(planes) == 1 else evidence)
+
+
+def _filled(prior: Prior, planes: Tensor) -> Prior:
+    field = "complex" if len(planes) == 2 else "real"
+    return replace(prior, antennas=prior.antennas or planes.shape[1], field=field)
