@@ -4,8 +4,12 @@ from .base import SideInformation
 from .causal import MarkovFilter, NoSideInformation, PerfectSideInformation, PreviousBlock
 from .markov import MarkovSideInformation, State
 from .smoothing import MarkovSmoother
+from .track_smoothing import ChannelSmoother
+from .tracking import ChannelTracker
 
 __all__ = [
+    "ChannelSmoother",
+    "ChannelTracker",
     "MarkovFilter",
     "MarkovSideInformation",
     "MarkovSmoother",
@@ -22,4 +26,6 @@ BY_NAME: dict[str, type[SideInformation]] = {
     "filter": MarkovFilter,
     "smooth": MarkovSmoother,
     "perfect": PerfectSideInformation,
+    "track": ChannelTracker,
+    "track-smooth": ChannelSmoother,
 }

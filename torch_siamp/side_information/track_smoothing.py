@@ -1,0 +1,94 @@
+"""Channels and activity from earlier and later blocks."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._records import map_tensors
+from ..denoisers import Prior
+from ..layers import Reading
+from ..planes import row_energy
+from .track_kalman import (
+    SURE,
+    TINY,
+    Forecast,
+    Laws,
+    Sighting,
+    Track,
+    forecast,
+    learn_shares,
+    observe,
+    weigh_laws,
+)
+from .tracking import ChannelTracker, TrackState
+
+# Every layer learns the laws' shares anew, from those before the window.
+_EM_STEPS = 10
+
+
+class ChannelSmoother(ChannelTracker):
+    """In every layer, each block gets the activity and the channels that all the others imply.
+
+    `ChannelTracker`'s filter runs forwards and backwards, and the two forecasts are joined. The arguments
+    are the same.
+    """
+
+    shorthand = "track-smooth"
+
+    def smooth(self, state: TrackState, reading: Reading) -> Prior:
+        result = reading.result()
+        assert result.evidence is not None
+        odds, history = self.chain(state.belief.dtype).smooth(result.evidence, state.belief)
+        state, sighting = self._sight(state, replace(result, score=odds + result.evidence))
+
+        # The last prior's channels came from the other blocks, which must not get their own word back.
+        fresh = reading.evidence(replace(reading.prior, mean=None, variance=None, trust=None))
+        sighting = sighting._replace(odds=(odds + fresh).masked_fill(reading.diverged(), -SURE))
+        laws = self.laws(odds)
+        before, after, fit = _both_ways(state.track, state.shares.unsqueeze(-2), laws, sighting)
+        shares = learn_shares(fit, state.shares.unsqueeze(-2), laws, _EM_STEPS)
+        weights = weigh_laws(before.fit + after.fit, shares)
+        joined = _join(forecast(before, weights, laws), forecast(after, weights, laws))
+        return self._with_channels(Prior(odds, history=history), joined, state.amplitude.unsqueeze(-2))
+
+
+def _both_ways(start: Track, shares: Tensor, laws: Laws, blocks: Sighting) -> tuple[Track, Track, Tensor]:
+    """For each block, the tracks from those before it and from those after it; and the fit to them all."""
+    start = replace(start, mean=start.mean.expand_as(blocks.pseudo_data[..., 0, :]))
+    blank = replace(Track.blank(start.age, len(start.fit)), mean=torch.zeros_like(start.mean))
+    tracks = [map_tensors(lambda *pair: torch.stack(pair, -2), start, blank)]
+    for block in zip(*(torch.stack([each, each.flip(-2)], -2).unbind(-3) for each in blocks), strict=True):
+        last = tracks[-1]
+        tracks.append(observe(last, weigh_laws(last.fit, shares), laws, Sighting(*block), as_fresh=True))
+    both = map_tensors(lambda *each: torch.stack(each, -3), *tracks[:-1])
+    before = map_tensors(lambda tensor: tensor[..., 0, :], both)
+    return before, map_tensors(lambda tensor: tensor[..., 1, :].flip(-2), both), tracks[-1].fit[..., :1, :]
+
+
+def _join(past: Forecast, future: Forecast) -> Forecast:
+    """Their product over the stationary law. Both may hold, or one, or neither."""
+    parts, antennas = past.mean.shape[:2]
+    first, second = past.variance.clamp(max=1), future.variance.clamp(max=1)
+    total = first + second - first * second
+    apart = (
+        row_energy(past.mean - future.mean) - second * row_energy(past.mean) - first * row_energy(future.mean)
+    )
+    agreement = (
+        (torch.add(apart / total, total.log(), alpha=antennas) * (-parts / 2)).clamp(-SURE, SURE).exp()
+    )
+    branches = [
+        Forecast(
+            (second * past.mean + first * future.mean) / total,
+            first * second / total,
+            past.trust * future.trust * agreement + TINY,
+        ),
+        past._replace(trust=past.trust * (1 - future.trust)),
+        future._replace(trust=future.trust * (1 - past.trust)),
+    ]
+    means, variances, weights = (torch.stack(column, -2) for column in zip(*branches, strict=True))
+    held = weights.sum(-2)
+    weights = weights / held.unsqueeze(-2)
+    mean = (weights * means).sum(-2)
+    variance = (weights * (variances + row_energy(means - mean.unsqueeze(-2)) / antennas)).sum(-2)
+    return Forecast(mean, variance, held / (held + (1 - past.trust) * (1 - future.trust)))

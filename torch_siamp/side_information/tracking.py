@@ -1,0 +1,221 @@
+"""Side information that carries the channels as well as the activity."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._records import map_tensors
+from ..activity import MarkovActivity, log_odds
+from ..denoisers import Prior
+from ..layers import BlockResult
+from ..planes import from_planes, row_energy, to_planes
+from .markov import MarkovSideInformation
+from .track_kalman import (
+    SURE,
+    TINY,
+    Forecast,
+    Laws,
+    Sighting,
+    Track,
+    forecast,
+    learn_shares,
+    observe,
+    weigh_laws,
+)
+
+# The laws to choose from. Gauss-Markov fading loses its correlation as exp(−a·d) over d blocks. A moving
+# device's starts flat and then falls faster, which exp(−b·d²) follows.
+_LINEAR = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
+_QUADRATIC = (0.002, 0.007, 0.025, 0.1)
+_INDEPENDENT = 20.0
+_EM_STEPS = 3
+# A learned gain averages over about this many sightings.
+_GAIN_MEMORY = 8.0
+
+
+@dataclass(frozen=True)
+class TrackState:
+    """What `ChannelTracker` carries from one block to the next. Its size does not grow.
+
+    Attributes:
+        belief: the probability that each device was active, (..., N).
+        track: each device's channel over `amplitude`, and how well each law of fading fits it.
+        shares: of the cell's devices that follow each law, (K, ..., 1).
+        amplitude: √γ, given or learned, (..., N).
+        sightings: how many blocks a learned gain rests on, (..., N).
+    """
+
+    belief: Tensor
+    track: Track
+    shares: Tensor
+    amplitude: Tensor
+    sightings: Tensor
+
+    def detach(self) -> "TrackState":
+        """The same state, cut from the autograd graph."""
+        return map_tensors(torch.detach, self)
+
+
+torch.export.register_dataclass(TrackState, serialized_type_name="torch_siamp.TrackState")
+
+
+class ChannelTracker(MarkovSideInformation):
+    """The chain's forward filter, and a Kalman filter on each device's channel.
+
+    It learns how fast each device fades from how well its forecasts come true. Without path gains, which
+    takes a denoiser that needs none, it learns those too.
+
+    Args:
+        activity: the chain, for use outside a network.
+        correlation: ρ of Gauss-Markov fading between neighbouring blocks, if it is known: a number, or one
+            for each device. A wrong one is worse than none.
+        jump: the probability that a channel has nothing to do with the one last seen.
+
+    Learnable: `track_offsets`, the logarithms of factors on the rate of fading, on the noise that the Kalman
+    filter assumes, on the forecast's variance and on the odds that the forecast holds.
+
+    Example:
+        >>> from torch_siamp import SIAMP, MMSEDenoiser, Scenario
+        >>> scenario = Scenario(devices=200, pilot_length=50, blocks=4, time_correlation=0.99)
+        >>> pilots = scenario.make_pilots()
+        >>> draw, tracker = scenario.sample(pilots), ChannelTracker(correlation=0.99)
+        >>> net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, 20, side_information=tracker)
+        >>> net(draw.received, draw.path_gain).channels.shape
+        torch.Size([1, 4, 200, 2])
+    """
+
+    shorthand = "track"
+    needs_likelihood = True
+    gives_mean = True
+    learnable: ClassVar[dict[str, int]] = {"track_offsets": 4}
+    track_offsets: Tensor | None
+    table: Tensor
+
+    def __init__(
+        self, activity: MarkovActivity | None = None, *, correlation: Any = None, jump: float = 0.005
+    ) -> None:
+        super().__init__(activity)
+        if not (isinstance(jump, int | float | np.floating) and 0 <= jump < 1):
+            raise ValueError(f"jump must be a probability below 1, got {jump!r}")
+        self.jump, self.given = float(jump), None if correlation is None else _checked(correlation)
+        if self.given is None:
+            rows = [(a, 0.0, 1 - jump, 1) for a in _LINEAR] + [(0.0, b, 1 - jump, 1) for b in _QUADRATIC]
+            table = np.array([(_INDEPENDENT, 0.0, 0.0, len(rows)), *rows]).T[..., None]
+        else:
+            linear = -np.log(np.maximum(np.atleast_2d(self.given), np.exp(-_INDEPENDENT)))
+            table = np.stack(np.broadcast_arrays(linear, 0.0, 1 - jump, 1.0))
+        self.register_buffer("table", torch.tensor(table, dtype=torch.float32), persistent=False)
+
+    def start(self, shape: tuple[int, ...]) -> TrackState:
+        if (count := self.table.shape[-1]) not in (1, shape[-1]):
+            raise ValueError(f"correlation has {count} values, but there are {shape[-1]} devices")
+        belief = self.chain().rate.expand(shape)
+        shares, zeros = self.laws(belief).shares, torch.zeros_like(belief)
+        track = Track.blank(belief, len(shares))
+        return TrackState(belief, track, shares.expand(-1, *shape[:-1], 1), zeros, zeros)
+
+    def prior(self, state: TrackState) -> Prior:
+        if not isinstance(state, TrackState):
+            raise ValueError("state must come from a step of this network; or pass None")
+        chain, weights = self.chain(state.belief.dtype), weigh_laws(state.track.fit, state.shares)
+        activity = Prior(log_odds(chain.predict(state.belief)), history=state.belief - chain.rate)
+        return self._with_channels(
+            activity, forecast(state.track, weights, self.laws(state.belief)), state.amplitude
+        )
+
+    def update(self, state: TrackState, result: BlockResult) -> TrackState:
+        if not isinstance(result, BlockResult):
+            raise ValueError(f"{type(self).__name__} needs a BlockResult, which has the path gains")
+        state, sighting = self._sight(state, result)
+        laws = self.laws(state.belief)
+        track = observe(state.track, weigh_laws(state.track.fit, state.shares), laws, sighting)
+        shares = learn_shares(track.fit, state.shares, laws, _EM_STEPS)
+        return replace(state, belief=torch.sigmoid(result.score), track=track, shares=shares)
+
+    def correlation(self, state: TrackState) -> Tensor:
+        """Each device's correlation between neighbouring blocks, as far as it is known by now: (..., N)."""
+        loss = self.laws(state.belief).loss(torch.ones_like(state.belief))
+        return 1 - (weigh_laws(state.track.fit, state.shares) * loss).sum(0)
+
+    def laws(self, like: Tensor) -> Laws:
+        """The ways to fade that it chooses from, to broadcast with `like`."""
+        table = self.table.to(like)
+        linear, quadratic, hold, shares = table.view(*table.shape[:2], *[1] * (like.ndim - 1), -1).unbind()
+        shares = shares[..., :1]
+        return Laws(self._scaled(linear, 0), self._scaled(quadratic, 0), hold, shares / shares.sum())
+
+    def arguments(self) -> dict[str, Any]:
+        return {"correlation": self.given, "jump": self.jump}
+
+    def extra_repr(self) -> str:
+        given = "one for each device" if isinstance(self.given, list) else self.given
+        return f"correlation={'learned' if given is None else given}, jump={self.jump}"
+
+    def _with_channels(self, activity: Prior, ahead: Forecast, amplitude: Tensor) -> Prior:
+        odds = self._scaled((ahead.trust + TINY) / (1 - ahead.trust + TINY), 3)
+        return replace(
+            activity,
+            mean=from_planes(ahead.mean * amplitude.to(odds.dtype)),
+            variance=self._scaled(ahead.variance, 2) * amplitude.square(),
+            trust=odds.log(),
+        )
+
+    def _sight(self, state: TrackState, result: BlockResult) -> tuple[TrackState, Sighting]:
+        """The state with the gains of now, and the pseudo-data over their root.
+
+        If `result` has a J axis, the gains rest on all its blocks.
+        """
+        planes, statistic = to_planes(result.pseudo_data), result.statistic
+        odds = result.score.masked_fill(result.diverged.unsqueeze(-1), -SURE)
+        many, least = odds.ndim > state.belief.ndim, torch.finfo(odds.dtype).tiny
+
+        def blocks(values: Tensor) -> Tensor:
+            return values if many else values.unsqueeze(-2)
+
+        # Powers may leave the range of single precision where amplitudes do not, so none is formed.
+        peak = planes.detach().abs().amax((0, 1)).clamp(min=least)
+        if (gain := result.prior.path_gain) is None:
+            size = peak * (row_energy(planes.detach() / peak) / len(planes[0])).sqrt()
+            snr = statistic.detach() / len(planes[0])
+            state = _learn_gain(state, blocks(size), blocks(snr), blocks(odds.detach()))
+        else:
+            amplitude = (
+                (gain + torch.finfo(gain.dtype).tiny).sqrt() if gain.is_floating_point() else gain.sqrt()
+            )
+            state = replace(state, amplitude=blocks(amplitude.expand_as(odds))[..., 0, :])
+        floor = (1e-6 * blocks(peak).amax(-2)).clamp(min=least)
+        unit = torch.maximum(state.amplitude.to(floor.dtype), floor)
+        planes = planes / (unit.unsqueeze(-2) if many else unit)
+        empty = statistic < TINY
+        noise = torch.where(empty, 1, row_energy(planes) / statistic.masked_fill(empty, 1))
+        return state, Sighting(planes, self._scaled(noise, 1).clamp(min=TINY), odds)
+
+    def _scaled(self, value: Tensor, index: int) -> Tensor:
+        return value if self.track_offsets is None else value * self.track_offsets[index].exp()
+
+
+def _learn_gain(state: TrackState, size: Tensor, snr: Tensor, odds: Tensor) -> TrackState:
+    """A geometric mean over sightings (..., J, N), each counted as far as it stands above its noise."""
+    least = torch.finfo(size.dtype).tiny
+    signal = (1 - 1 / snr).clamp(min=0.1)
+    weights = odds.clamp(-SURE, SURE).sigmoid() * signal.square()
+    before, total = state.amplitude.to(size.dtype).clamp(min=least), state.sightings + weights.sum(-2)
+    logs = (weights * (size * signal.sqrt()).clamp(min=least).log()).sum(-2) + state.sightings * before.log()
+    amplitude = (logs / total).exp().clamp(min=least)
+    change, track = (before / amplitude).clamp(max=1e3), state.track
+    track = replace(track, mean=track.mean * change, variance=(track.variance * change.square()).clamp(max=1))
+    return replace(state, track=track, amplitude=amplitude, sightings=total.clamp(max=_GAIN_MEMORY))
+
+
+def _checked(correlation: Any) -> float | list[float]:
+    values = np.asarray(correlation.tolist() if isinstance(correlation, Tensor) else correlation)
+    fits = values.dtype.kind in "fiu" and values.ndim <= 1 and values.size > 0
+    if not (fits and ((values >= 0) & (values <= 1)).all()):
+        raise ValueError(
+            "correlation must be a real number from 0 to 1, or one for each device; or None, to learn it. "
+            f"Got {np.array2string(values, threshold=6)}"
+        )
+    return values.astype(float).tolist()
