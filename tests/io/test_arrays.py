@@ -28,7 +28,7 @@ def test_npz_has_the_block_axis_first(tmp_path):
     with np.load(write_results(tmp_path / "out.npz")) as saved:
         for name, expected in {"channels": CHANNELS, "active": ACTIVE, "noise_variance": NOISE}.items():
             np.testing.assert_array_equal(saved[name], expected, strict=True)
-        assert [saved[name].item() for name in ("denoiser", "layers", "format_version")] == ["soft θ", 60, 1]
+        assert [saved[name].item() for name in ("denoiser", "layers", "format_version")] == ["soft θ", 60, 2]
         assert saved["path_gain"].shape == (5,) and saved["blank"] == ""
     assert [path.name for path in tmp_path.iterdir()] == ["out.npz"]
 
@@ -38,7 +38,7 @@ def test_mat_has_the_block_axis_last(tmp_path):
     np.testing.assert_array_equal(saved["channels"], CHANNELS.transpose(1, 2, 0), strict=True)
     np.testing.assert_array_equal(saved["active"], ACTIVE.T)
     np.testing.assert_array_equal(saved["noise_variance"], NOISE[:, None], strict=True)
-    assert [saved[name].item() for name in ("denoiser", "layers", "format_version")] == ["soft θ", 60, 1]
+    assert [saved[name].item() for name in ("denoiser", "layers", "format_version")] == ["soft θ", 60, 2]
     assert ("active", (5, 3), "logical") in scipy.io.whosmat(tmp_path / "out.mat")
     np.testing.assert_array_equal(load_trace(tmp_path / "out.mat"), ACTIVE)
 
@@ -52,7 +52,7 @@ def test_mat_loads_in_octave(tmp_path):
         assert(active, mod(reshape(0:14, 5, 3), 4) == 0);
         assert(noise_variance, [0.5; 0.25; 0.125]);
         assert(path_gain, (0:4)');
-        assert(strncmp(denoiser, "soft ", 5) && isempty(blank) && layers == 60 && format_version == 1);
+        assert(strncmp(denoiser, "soft ", 5) && isempty(blank) && layers == 60 && format_version == 2);
         disp("loaded")
     """
     run = subprocess.run(

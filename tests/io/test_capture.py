@@ -218,7 +218,7 @@ def test_large_gains_that_fit_the_received_power_stay_linear(save):
         ({"gamma": GAIN * 1e-9}, {"gain_db": True}, "look linear"),
         ({}, {"gain_db": True}, "no gains were found"),
         ({}, {"max_gb": 1e-7}, "over the limit.*--max-gb"),
-        ({"received": STACKED, "format_version": 2}, {}, "newer torch-siamp"),
+        ({"received": STACKED, "format_version": 3}, {}, "newer torch-siamp"),
     ],
 )
 def test_refusals_name_the_file_the_cause_and_the_fix(save, variables, options, message):

@@ -19,7 +19,7 @@ from torch_siamp.io.atomic import StrPath, atomic_write, check_output, write_err
 from torch_siamp.io.readers import mat5
 from torch_siamp.io.readers.stream import CHUNK_BYTES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_MAT_BYTES = 2**31 - 1024  # For one variable, less its header.
 
 _MAT_HEADER = b"MATLAB 5.0 MAT-file, written by torch-siamp".ljust(116) + bytes(8) + b"\x00\x01IM"
