@@ -8,7 +8,14 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from .activity import MarkovActivity
-    from .denoisers import Denoiser, MMSEDenoiser, Prior, RadialDenoiser, SoftThresholdDenoiser
+    from .denoisers import (
+        Denoiser,
+        MixtureDenoiser,
+        MMSEDenoiser,
+        Prior,
+        RadialDenoiser,
+        SoftThresholdDenoiser,
+    )
     from .detection import Detector
     from .io.models import load_model, pretrained, save_model
     from .layers import AMPLayer, Iterate, Layer
@@ -27,6 +34,7 @@ __all__ = [
     "Layer",
     "MMSEDenoiser",
     "MarkovActivity",
+    "MixtureDenoiser",
     "Prior",
     "RadialDenoiser",
     "Result",
@@ -42,7 +50,14 @@ __all__ = [
 # Names load on first use, so that `siamp --help` does not wait for torch.
 _HOMES = {
     "activity": ("MarkovActivity",),
-    "denoisers": ("Denoiser", "MMSEDenoiser", "Prior", "RadialDenoiser", "SoftThresholdDenoiser"),
+    "denoisers": (
+        "Denoiser",
+        "MMSEDenoiser",
+        "MixtureDenoiser",
+        "Prior",
+        "RadialDenoiser",
+        "SoftThresholdDenoiser",
+    ),
     "detection": ("Detector",),
     "io.models": ("load_model", "pretrained", "save_model"),
     "layers": ("AMPLayer", "Iterate", "Layer"),

@@ -2,6 +2,7 @@
 
 from .base import Denoiser
 from .minimax import minimax_threshold, worst_case_mse
+from .mixture import MixtureDenoiser
 from .mmse import MMSEDenoiser
 from .neural import NeuralDenoiser
 from .prior import Prior
@@ -11,6 +12,7 @@ from .soft_threshold import SoftThresholdDenoiser
 __all__ = [
     "Denoiser",
     "MMSEDenoiser",
+    "MixtureDenoiser",
     "NeuralDenoiser",
     "Prior",
     "RadialDenoiser",
@@ -21,6 +23,7 @@ __all__ = [
 
 BY_NAME: dict[str, type[Denoiser]] = {
     "mmse": MMSEDenoiser,
+    "mixture": MixtureDenoiser,
     "soft": SoftThresholdDenoiser,
     "neural": NeuralDenoiser,
 }
