@@ -169,8 +169,7 @@ class Run:
                 f"{type(self.detector).__name__}.forward must return a boolean tensor like score"
             )
         noise = result.noise_variance.unsqueeze(-1) / self.pilots.norms.square().mean()
-        rate = self.detector.false_alarm_rate(result, noise)
-        return replace(result, active=active & ~result.diverged.unsqueeze(-1), false_alarm=rate)
+        return result.decided(active, self.detector.false_alarm_rate(result, noise))
 
 
 def _as_prior(given: Any) -> Prior:
