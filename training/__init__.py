@@ -4,13 +4,36 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .best import BestWeights
+    from .calibration import Calibration
+    from .dashboard import Dashboard
     from .data import ScenarioData
     from .module import ReceiverModule
+    from .recorded import RecordedData
+    from .schedules import LayerByLayer, WarmupCosine
 
-__all__ = ["ReceiverModule", "ScenarioData"]
+__all__ = [
+    "BestWeights",
+    "Calibration",
+    "Dashboard",
+    "LayerByLayer",
+    "ReceiverModule",
+    "RecordedData",
+    "ScenarioData",
+    "WarmupCosine",
+]
 
 # Names load on first use, so that `siamp-train --help` does not wait for Lightning.
-_HOMES = {"ReceiverModule": "module", "ScenarioData": "data"}
+_HOMES = {
+    "BestWeights": "best",
+    "Calibration": "calibration",
+    "Dashboard": "dashboard",
+    "LayerByLayer": "schedules",
+    "ReceiverModule": "module",
+    "RecordedData": "recorded",
+    "ScenarioData": "data",
+    "WarmupCosine": "schedules",
+}
 
 
 def __getattr__(name: str) -> Any:

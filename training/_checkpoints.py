@@ -2,22 +2,40 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torch_siamp.io.atomic import atomic_write
 
 
-class EpochCheckpoint(Checkpoint):
-    def __init__(self, path: Path) -> None:
-        self._path = path
+class LastCheckpoint(Checkpoint):
+    """It waits for the next epoch to start, since Lightning steps some schedulers after an epoch's hooks."""
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.save_checkpoint(self._path, weights_only=False)  # Here it means: with the optimiser's state.
+    def __init__(self, path: Path) -> None:
+        self._path, self._first_step = path, 0
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._first_step = trainer.global_step
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        # Lightning raises this one between steps. With several processes, the others may not have it.
+        if isinstance(exception, SIGTERMException) and trainer.world_size == 1 and trainer.training:
+            self._save(trainer)
+
+    def _save(self, trainer: Trainer) -> None:
+        if trainer.global_step > self._first_step:
+            trainer.save_checkpoint(self._path, weights_only=False)  # Here: with the optimiser's state.
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -29,12 +47,19 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             temporary.write_bytes(buffer.getbuffer())
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Tensors and plain values only: nothing in the file can run."""
-        data = io.BytesIO(Path(path).read_bytes())
-        try:
-            checkpoint = torch.load(data, map_location="cpu", weights_only=True)
-        except Exception:  # The unpickler raises whatever the damage happens to cause.
-            checkpoint = None
-        if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
-            raise ValueError(f"{path}: it is truncated, corrupt or not a checkpoint; start a new run")
-        return checkpoint
+        with open(path, "rb") as file:
+            return read_checkpoint(file, path)
+
+
+def read_checkpoint(file: IO[bytes], name: object) -> dict[str, Any]:
+    """Tensors and plain values only."""
+    data = io.BytesIO(file.read())
+    try:
+        checkpoint = torch.load(data, map_location="cpu", weights_only=True)
+    except Exception:  # The unpickler raises whatever the damage happens to cause.
+        checkpoint = None
+    if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
+        raise ValueError(
+            f"{name}: it is truncated, corrupt, not a checkpoint, or holds more than plain values"
+        )
+    return checkpoint

@@ -1,140 +1,117 @@
-"""A run's settings: a preset or a file, with changes from the command line, checked before the run."""
+"""Presets: from the files and flags that a user gave to the sections that LightningCLI parses."""
 
-import dataclasses
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import yaml
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningDataModule
 
-from torch_siamp import SIAMP, Scenario
 from torch_siamp._checks import check_choice, suggest
-from torch_siamp.io.config import from_mapping, parse_value
-from torch_siamp.io.presets import CONFIG_VERSION, beside, find_preset, preset_names, read_preset
+from torch_siamp.io.config import parse_value
+from torch_siamp.io.parts import TABLES, import_name
+from torch_siamp.io.presets import beside, find_preset, preset_names, read_preset
 
 from .data import ScenarioData
 from .module import ReceiverModule
+from .recorded import RecordedData
 
-_SECTIONS = ("data", "network", "model", "trainer")
-_FILES = (("data", "scenario"), ("data", "pilots"), ("network", "start_from"))
-_TRAINER_DEFAULTS = {
-    "max_epochs": 10,
-    "devices": 1,
-    "gradient_clip_val": 10.0,
-    "log_every_n_steps": 1,
-    "num_sanity_val_steps": 0,
-    "enable_model_summary": False,
-}
-_TRAINER_FIXED = {
-    "default_root_dir": "use --out",
-    "enable_checkpointing": "every run keeps a checkpoint",
-    "precision": "training is in single precision",
-}
+_SECTIONS = ("data", "network", "model", "trainer", "optimizer", "lr_scheduler", "seed_everything")
+_FILES = {"data": ("scenario", "pilots", "trace", "capture"), "network": ("start_from",)}
+# What a plain value stands for once a key is set below it, as in `--network.denoiser.init_args.hidden`.
+_SHORT_FOR = {"scenario": "preset"} | dict.fromkeys(("trace", "capture"), "path")
+_SHORT_FOR |= dict.fromkeys(("base", *TABLES), "class_path")
 
 
-def resolve(source: str | Path, changes: Iterable[tuple[str, str]] = ()) -> dict[str, Any]:
-    """The config with `changes` (dotted key, YAML text) applied, and the defaults and scenario spelt out."""
-    config = _read(source)
+def resolve(sources: Iterable[str | Path], changes: Iterable[tuple[str, str]] = ()) -> dict[str, Any]:
+    """Presets or files, each on top of the one before, and then `changes` (dotted key, YAML text)."""
+    config: dict[str, Any] = {"data": {}, "network": {}, "model": {}, "trainer": {}}
+    for source in sources:
+        _add_file(config, source)
     for key, text in changes:
-        _assign(config, key, parse_value(text, f"--{key}"))
-    try:
-        return _checked(config)
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
+        value = parse_value(text, f"--{key}")
+        if "." in key:
+            _assign(config, key, value)
+        else:
+            _merge(config, {key: value if isinstance(value, dict) else {"class_path": value}})
+    for section, keys in _FILES.items():  # So that the run resumes from any folder.
+        for holder, key in _paths(config[section], keys):
+            holder[key] = str(Path(holder[key]).absolute()) if Path(holder[key]).is_file() else holder[key]
+    for values in (config["data"], config["model"]):
+        values |= {key: int(x) for key, x in values.items() if isinstance(x, float) and x.is_integer()}
+    return config
 
 
-def to_yaml(config: Mapping[str, Any]) -> str:
-    return yaml.safe_dump({"version": CONFIG_VERSION, **config}, sort_keys=False)
+def section_class(section: str, values: dict[str, Any]) -> Any:
+    """The class whose arguments the section `data` or `model` holds."""
+    built_in = [ReceiverModule] if section == "model" else [ScenarioData, RecordedData]
+    if "class_path" not in values:
+        return RecordedData if section == "data" and "capture" in values else built_in[0]
+    name, base = str(values["class_path"]), ReceiverModule if section == "model" else LightningDataModule
+    kind = {own.__name__: own for own in built_in}.get(name) or import_name(name, f"{section} class")
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise ValueError(f"{section}.class_path must name a subclass of {base.__name__}, got {name!r}")
+    return kind
 
 
-def _read(source: str | Path) -> dict[str, Any]:
-    config = read_preset("training", source)
-    for name, key in _FILES:
-        if isinstance(config.get(name), dict) and key in config[name]:
-            config[name][key] = beside(find_preset("training", source), config[name][key])
-    if "preset" not in config:
-        return config
-    name = str(config.pop("preset"))
-    check_choice("preset", name, preset_names("training"))
-    base = read_preset("training", name)
-    for name, section in config.items():
-        if not isinstance(section, dict):
-            base[name] = base.get(name) if section is None else section
+def _add_file(config: dict[str, Any], source: str | Path) -> None:
+    values = read_preset("training", source)
+    if "preset" in values:
+        check_choice("preset", name := str(values.pop("preset")), preset_names("training"))
+        _merge(config, read_preset("training", name))
+    for name, section in values.items():
+        if name not in _SECTIONS:
+            raise ValueError(
+                f"{source}: unknown key {name!r}{suggest(name, (*_SECTIONS, 'preset', 'version'))}"
+            )
+        if name in _SECTIONS[:4] and not isinstance(section, dict | None):
+            raise ValueError(f"{source}: {name} must be a section of `key: value` lines, got {section!r}")
+        if name in _FILES and section:
+            for holder, key in _paths(section.get("init_args") or section, _FILES[name]):
+                holder[key] = beside(find_preset("training", source), holder[key])
+    _merge(config, values)
+
+
+def _merge(config: dict[str, Any], values: dict[str, Any]) -> None:
+    for name, section in values.items():
+        if name not in _SECTIONS[:4]:
+            config[name] = section
             continue
-        for key, value in section.items():
-            if key == "scenario" and isinstance(value, dict) and "preset" not in value:
+        for key, value in (section or {}).items():
+            if key == "init_args" and isinstance(value, dict):
+                _merge(config, {name: value})
+            elif key == "scenario" and isinstance(value, dict) and value and "preset" not in value:
                 for field, item in value.items():
-                    _assign(base, f"{name}.{key}.{field}", item)
+                    _assign(config, f"{name}.{key}.{field}", item)
             else:
-                _assign(base, f"{name}.{key}", value)
-    return base
+                _assign(config, f"{name}.{key}", value)
 
 
 def _assign(config: dict[str, Any], key: str, value: Any) -> None:
-    *parents, last = key.split(".")
+    *parents, last = key.replace("data.init_args.", "data.").replace("model.init_args.", "model.").split(".")
+    if parents == ["data"] and last in ("class_path", "capture") and value is not None:
+        _drop_other_data(config["data"], {last: value})
     for name in parents:
-        section = config.get(name)
-        if not isinstance(section, dict):
-            named = {"scenario": "preset", "denoiser": "class_path", "base": "class_path"}.get(name)
-            config[name] = {named: section} if named and section is not None else {}
+        if not isinstance(held := config.get(name), dict):
+            config[name] = {_SHORT_FOR[name]: held} if name in _SHORT_FOR and held is not None else {}
         config = config[name]
     config[last] = value
 
 
-def _checked(config: dict[str, Any]) -> dict[str, Any]:
-    for name, section in config.items():
-        if name not in _SECTIONS:
-            raise ValueError(f"unknown key {name!r}{suggest(name, (*_SECTIONS, 'preset', 'version'))}")
-        if not isinstance(section, dict | None):
-            raise ValueError(f"{name} must be a section of `key: value` lines, got {section!r}")
-    data, network, model, trainer = (config.get(name) or {} for name in _SECTIONS)
-
-    hints: dict[str, Any] = {"scenario": str | dict[str, Any], "pilots": int | str}
-    data = _arguments("data", data, ScenarioData, hints)
-    data["scenario"] = dataclasses.asdict(Scenario.load(data["scenario"]))
-    if isinstance(data["pilots"], str):
-        data["pilots"] = str(Path(data["pilots"]).absolute())
-
-    hints = {"denoiser": str | dict[str, Any] | None, "start_from": str | None}
-    hints |= {"trainable": bool | str | list[str], "pilots": None, "activity": None}
-    network = _arguments("network", network, SIAMP, hints, fill=False)
-    defaults: dict[str, Any] = {} if network.get("start_from") else {"denoiser": "soft", "num_layers": 10}
-    defaults["trainable"] = True
-    network = defaults | network
-    if network.get("start_from") and Path(network["start_from"]).is_file():
-        network["start_from"] = str(Path(network["start_from"]).absolute())
-
-    model = _arguments("model", model, ReceiverModule, {"network": None})
-    for name, reason in _TRAINER_FIXED.items():
-        if name in trainer:
-            raise ValueError(f"leave out trainer.{name}: {reason}")
-    hints = dict.fromkeys(inspect.signature(Trainer).parameters, Any)
-    trainer = _arguments("trainer", trainer, Trainer, hints | {"max_epochs": int}, fill=False)
-    if trainer.get("max_epochs", 1) < 1:
-        raise ValueError(f"trainer.max_epochs must be at least 1, got {trainer['max_epochs']}")
-    return {"data": data, "network": network, "model": model, "trainer": _TRAINER_DEFAULTS | trainer}
+def _drop_other_data(data: dict[str, Any], change: dict[str, Any]) -> None:
+    """Another kind of data takes the place of a preset's, whose keys it may not have."""
+    old, new = section_class("data", data), section_class("data", data | change)
+    if not issubclass(new, old):
+        for key in inspect.signature(old).parameters.keys() - inspect.signature(new).parameters.keys():
+            data.pop(key, None)
 
 
-def _arguments(
-    section: str,
-    given: Mapping[str, Any],
-    target: Callable[..., Any],
-    hints: dict[str, Any],
-    fill: bool = True,
-) -> dict[str, Any]:
-    """`given` checked against the signature of `target`. `hints` changes types; None removes a name."""
-    parameters = inspect.signature(target).parameters
-    kinds = {name: parameter.annotation for name, parameter in parameters.items()} | hints
-    fields = []
-    for name, kind in kinds.items():
-        if kind is not None:
-            default = parameters[name].default if fill else None
-            optional: Any = {} if default is inspect.Parameter.empty else {"default": default}
-            fields.append((name, kind, dataclasses.field(kw_only=True, **optional)))
-    inner = dataclasses.make_dataclass("Section", fields)
-    values = getattr(
-        from_mapping(dataclasses.make_dataclass("Config", [(section, inner)]), {section: given}), section
-    )
-    return {name: value for name, value in vars(values).items() if fill or name in given}
+def _paths(section: dict[str, Any], keys: Iterable[str]) -> list[tuple[dict[str, Any], str]]:
+    """Where the section may name a file."""
+    places = [
+        (section[key], _SHORT_FOR.get(key, "")) if isinstance(section.get(key), dict) else (section, key)
+        for key in keys
+    ]
+    if isinstance(section.get("scenario"), dict):
+        places.append((section["scenario"], "fading_file"))
+    return [(holder, key) for holder, key in places if isinstance(holder.get(key), str)]

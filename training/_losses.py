@@ -11,7 +11,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch_siamp import SIAMP, Result
 from torch_siamp._checks import check_choice
 from torch_siamp.evaluation.metrics import block_energy
-from torch_siamp.simulation import Draw
+
+from ._batch import Batch
 
 LOSSES = ("log_error", "nmse", "detection")
 
@@ -23,45 +24,52 @@ class Objective:
     """A weighted sum of losses, averaged over blocks, so that equal batches can be averaged in turn.
 
     Attributes:
-        weights: by name in `LOSSES`.
+        weights: by name in `LOSSES`. None is "log_error", or "detection" for data without channels.
         inner_weight: the share of the mean loss of the layers before the last.
     """
 
-    weights: Mapping[str, float]
+    weights: Mapping[str, float] | None
     inner_weight: float = 0.0
 
     def __post_init__(self) -> None:
-        for name, weight in self.weights.items():
+        for name, weight in (self.weights or {}).items():
             check_choice("loss", name, LOSSES)
             if not 0 <= weight < torch.inf:
                 raise ValueError(f"the weight of the loss {name!r} must be 0 or more, got {weight!r}")
-        if not any(self.weights.values()):
+        if self.weights is not None and not any(self.weights.values()):
             raise ValueError(f"loss must give a positive weight to one of {', '.join(LOSSES)}")
         if not 0 <= self.inner_weight < 1:
             raise ValueError(f"inner_weight must be at least 0 and below 1, got {self.inner_weight!r}")
 
-    def __call__(self, network: SIAMP, result: Result, draw: Draw) -> Tensor:
+    def __call__(self, network: SIAMP, result: Result, batch: Batch) -> Tensor:
         """With an `inner_weight`, `result` must hold its layers."""
-        level = 0.0
+        level, share = 0.0, 1.0
         if not network.denoiser.has_likelihood:  # ‖u‖²/τ² less the detector's level stands in for log-odds.
-            level = float(gammainccinv(draw.channels.shape[-1], network.settings()["false_alarm"]))
-        loss = self._mean(result.channels, result.score - level, draw)
+            share = 1.0 if result.channels.is_complex() else 0.5
+            level = float(gammainccinv(share * result.channels.shape[-1], network.detector.false_alarm))
+        loss = self._mean(result.channels, share * result.score - level, batch)
         if self.inner_weight and result.layers is not None and len(result.layers.score) > 1:
-            inner = self._mean(result.layers.channels[:-1], result.layers.score[:-1] - level, draw)
+            inner = self._mean(result.layers.channels[:-1], share * result.layers.score[:-1] - level, batch)
             loss = torch.lerp(loss, inner, self.inner_weight)
         return loss
 
-    def _mean(self, channels: Tensor, log_odds: Tensor, draw: Draw) -> Tensor:
-        # A block where nobody is active has no NMSE. It counts as 1, without a gradient.
-        energy = block_energy(draw.channels)
-        ratio = block_energy(channels - draw.channels) / torch.where(energy > 0, energy, 1)
-        nmse = torch.where(energy > 0, ratio, 1)
+    def _mean(self, channels: Tensor, log_odds: Tensor, batch: Batch) -> Tensor:
+        if batch.active is None:
+            raise ValueError("the batch has no truth to learn from; give it channels, active or both")
+        weights = self.weights or {"detection" if batch.channels is None else "log_error": 1.0}
+        truth = batch.active.to(log_odds.dtype).expand_as(log_odds)
         terms: dict[str, Callable[[], Tensor]] = {
-            "log_error": lambda: 10 * torch.log10(nmse + _LEAST_NMSE).mean(),
-            "nmse": nmse.mean,
-            "detection": lambda: binary_cross_entropy_with_logits(
-                log_odds, draw.active.to(log_odds.dtype).expand_as(log_odds)
-            ),
+            "log_error": lambda: 10 * torch.log10(_nmse(channels, batch.channels) + _LEAST_NMSE).mean(),
+            "nmse": lambda: _nmse(channels, batch.channels).mean(),
+            "detection": lambda: binary_cross_entropy_with_logits(log_odds, truth),
         }
-        parts = [weight * terms[name]().double() for name, weight in self.weights.items() if weight]
+        parts = [weight * terms[name]().double() for name, weight in weights.items() if weight]
         return torch.stack(parts).sum().to(log_odds.dtype)
+
+
+def _nmse(estimate: Tensor, channels: Tensor | None) -> Tensor:
+    """A block where nobody is active has no NMSE. It counts as 1, without a gradient."""
+    if channels is None:
+        raise ValueError("the data has no channels, which this loss needs; set loss to detection")
+    energy = block_energy(channels)
+    return torch.where(energy > 0, block_energy(estimate - channels) / torch.where(energy > 0, energy, 1), 1)

@@ -1,95 +1,151 @@
-"""One training run and its folder: fit, save the best weights, test, report."""
+"""What the subcommands do: fit, save the best weights, test, report."""
 
-import itertools
+import contextlib
 import logging
 import re
-import shlex
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from torch_siamp import save_model
-from torch_siamp.io.atomic import atomic_write, write_error
+from torch_siamp import Scenario, save_model
+from torch_siamp.io import printable
+from torch_siamp.io.atomic import write_error
 
-from ._assembly import CHECKPOINT, Assembly
-from ._config import resolve, to_yaml
-
-CONFIG, MODEL = "config.yaml", "model.safetensors"
+from . import _report
+from ._checkpoints import AtomicCheckpointIO, LastCheckpoint
+from ._folder import CHECKPOINT, MODEL, Folder
+from ._progress import settle
+from .module import check_precision
 
 
 class Stopped(Exception):
     """A signal ended the run. The arguments are the line for the user and the exit status."""
 
 
-def settings(source: str | None, resume: Path | None, changes: Iterable[tuple[str, str]]) -> dict[str, Any]:
-    if resume is not None and not (resume / CONFIG).is_file():
-        raise ValueError(f"{resume} is not the folder of a run: it has no {CONFIG}")
-    return resolve(source if resume is None else resume / CONFIG, changes)  # type: ignore[arg-type]
+class _Board(TensorBoardLogger):
+    def save(self) -> None:
+        """Writes no hparams.yaml: the folder has the whole config."""
 
 
-def choose_folder(source: str, out: Path | None) -> Path:
-    """`out`, unless it holds a run; by default the first free one of runs/NAME, runs/NAME-2 and so on."""
-    if out is None:
-        names = (Path(source).stem + (f"-{number}" if number > 1 else "") for number in itertools.count(1))
-        return next(folder for name in names if not (folder := Path("runs", name)).exists())
-    # Under DDP the other processes start after the first has made the folder. Only the first writes.
-    if _is_first() and any((out / name).exists() for name in (CONFIG, CHECKPOINT, MODEL)):
-        raise ValueError(f"{out} already holds a run; continue it with --resume, or choose another --out")
-    return out
+def board_arguments(folder: Folder) -> dict[str, Any]:
+    return {"save_dir": str(folder.path), "name": "", "version": "", "default_hp_metric": False}
 
 
-def fit(config: dict[str, Any], folder: Path, device: str | None) -> None:
-    _quieten()
-    trainer_settings = {"enable_progress_bar": sys.stdout.isatty()} | config["trainer"]
+def trainer_settings(given: Any, folder: Folder | None, device: str | None) -> dict[str, Any]:
+    """What the command adds to the `given` ones. Without a folder it writes nothing of its own."""
+    loggers, plugins = _listed(given["logger"]), _listed(given["plugins"])
+    settings = _placement(device, given["accelerator"]) | {"logger": loggers or False}
+    if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+        settings["plugins"] = [*plugins, AtomicCheckpointIO()]
+    if given["enable_progress_bar"] is None:
+        settings["enable_progress_bar"] = sys.stdout.isatty()
+    if folder is None:
+        return settings
+    boards = [Path(logger.save_dir) for logger in loggers if isinstance(logger, TensorBoardLogger)]
+    if given["logger"] is not False and folder.path not in boards:
+        settings["logger"] = [_Board(**board_arguments(folder)), *loggers]
+    if given["enable_checkpointing"] is not False:
+        settings["callbacks"] = [*_listed(given["callbacks"]), LastCheckpoint(folder.path / CHECKPOINT)]
+    return settings | {"default_root_dir": folder.path}
+
+
+def fit(trainer: Trainer, module: Any, data: Any, folder: Folder, config: str) -> None:
+    check_precision(trainer)
+    if folder.checkpoint is not None:  # Before the stored config is replaced by one that may not fit.
+        _check_resumable(trainer, module, folder.checkpoint)
+    if trainer.is_global_zero:  # Under DDP the others start after the first has made the folder.
+        folder.check_free()
+        folder.write_config(config)
+        watch = f" Watch with: tensorboard --logdir {folder.quoted}" * bool(trainer.loggers)
+        print(printable(f"Training on {trainer.strategy.root_device}.{watch}"), flush=True)
+    again = f"continue with: siamp-train fit --resume {folder.quoted}"
     try:
-        run = Assembly(config | {"trainer": trainer_settings | _placement(device, trainer_settings)}, folder)
-    except MisconfigurationException as error:
-        raise ValueError(f"trainer: {error}") from None
-    trainer, module, data = run.trainer, run.model, run.datamodule
-    checkpoint = folder / CHECKPOINT
-    resuming = checkpoint.is_file()
-    if resuming:  # Before the stored config is replaced by one that may not fit.
-        module.on_load_checkpoint(stored := trainer.strategy.checkpoint_io.load_checkpoint(checkpoint))
-        if stored["epoch"] >= config["trainer"]["max_epochs"]:
-            raise ValueError(f"{folder} has had {stored['epoch'] + 1} epochs; raise trainer.max_epochs")
-    if _is_first():
-        _write_config(config, folder)
-        print(
-            f"Training on {trainer.strategy.root_device}. Watch with: tensorboard --logdir {_quoted(folder)}"
-        )
-        sys.stdout.flush()
-    try:
-        trainer.fit(module, datamodule=data, ckpt_path=checkpoint if resuming else None)
-        if trainer.is_global_zero:
-            save_model(module.network, folder / MODEL, scenario=data.scenario)
-        trainer.test(module, datamodule=data, verbose=False)
-    except MisconfigurationException as error:
-        raise ValueError(f"trainer: {error}") from None
-    except (KeyboardInterrupt, SystemExit) as stop:  # Lightning turns Ctrl-C and SIGTERM into SystemExit.
-        status = 143 if isinstance(stop, SIGTERMException) else 130
-        raise Stopped(f"stopped; continue with: siamp-train fit --resume {_quoted(folder)}", status) from None
+        with _one_line(f"stopped; {again}"):
+            trainer.fit(module, datamodule=data, ckpt_path=folder.checkpoint)
+            if trainer.is_global_zero:
+                scenario = getattr(data, "scenario", None)
+                save_model(
+                    module.network,
+                    folder.path / MODEL,
+                    scenario=scenario if isinstance(scenario, Scenario) else None,
+                )
+            module.tallies = {}
+            if type(data).test_dataloader is not LightningDataModule.test_dataloader:
+                trainer.test(module, datamodule=data, verbose=False)
     except OSError as error:
-        raise (error if error.strerror is None else write_error(error.filename or folder, error)) from None
+        raise (
+            error if error.strerror is None else write_error(error.filename or folder.path, error)
+        ) from None
+    if trainer.is_global_zero:
+        if module.tallies:
+            _report.print_table(module, "Test set")
+            _report.judge(module)
+        if limit := _limit_met(trainer):
+            print(printable(f"Stopped after step {trainer.global_step}; {again} {limit}"))
+        print(printable(f"Model: {folder.path / MODEL}"), printable(f"Logs:  {folder.path}"), sep="\n")
+
+
+def measure(trainer: Trainer, module: Any, data: Any, checkpoint: Path | None, method: str) -> None:
+    with _one_line("stopped"):
+        getattr(trainer, method)(module, datamodule=data, ckpt_path=checkpoint, verbose=False)
+    if trainer.is_global_zero and module.tallies:
+        if checkpoint is None:
+            warnings.warn("there is no checkpoint, so this is the network before training", stacklevel=1)
+        _report.print_table(module, "Test set" if method == "test" else "Validation set")
+
+
+def quieten() -> None:
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    # These are about how Lightning calls other libraries and this one, which a user cannot change.
+    warnings.filterwarnings("ignore", ".*LeafSpec")
+    warnings.filterwarnings("ignore", category=DeprecationWarning)
+    warnings.filterwarnings("ignore", "`ReceiverModule.configure_optimizers` will be overridden")
+
+
+@contextlib.contextmanager
+def _one_line(stopped: str) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit) as stop:  # Lightning turns Ctrl-C and SIGTERM into SystemExit.
+        raise Stopped(stopped, 143 if isinstance(stop, SIGTERMException) else 130) from None
     finally:
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
-    if trainer.is_global_zero:
-        _report(module, folder)
 
 
-def _placement(device: str | None, trainer: dict[str, Any]) -> dict[str, Any]:
-    """Lightning's own default would also pick Apple's MPS, which has no double precision."""
+def _check_resumable(trainer: Trainer, module: Any, path: Path) -> None:
+    stored = trainer.strategy.checkpoint_io.load_checkpoint(path)
+    module.on_load_checkpoint(stored)
+    if "optimizer_states" not in stored:
+        raise ValueError(f"{path} holds only weights; start from them with --network.start_from")
+    if (epochs := settle(stored)) > (trainer.max_epochs or -1) > 0:
+        raise ValueError(f"{path} has had {epochs} epochs; raise trainer.max_epochs")
+
+
+def _limit_met(trainer: Trainer) -> str | None:
+    """The flag that lifts the limit which cut the run short."""
+    if trainer.fast_dev_run or (trainer.current_epoch == trainer.max_epochs and trainer.is_last_batch):
+        return None
+    if trainer.global_step >= trainer.max_steps > 0 and trainer.max_epochs != -1:
+        return "--trainer.max_steps -1"
+    timers = [callback for callback in trainer.callbacks if hasattr(callback, "time_remaining")]  # type: ignore[attr-defined]
+    return "--trainer.max_time null" if any((timer.time_remaining() or 0) < 0 for timer in timers) else None
+
+
+def _placement(device: str | None, accelerator: Any) -> dict[str, Any]:
+    """Lightning's own choice would also pick Apple's MPS, which has no double precision."""
     if device is None:
         return (
-            {}
-            if "accelerator" in trainer
-            else {"accelerator": "cuda" if torch.cuda.is_available() else "cpu"}
+            {"accelerator": "cuda" if torch.cuda.is_available() else "cpu"} if accelerator == "auto" else {}
         )
     if not (match := re.fullmatch(r"cpu|cuda(?::(\d+))?", device)):
         raise ValueError(f"--device must be cpu, cuda or cuda:N, got {device!r}")
@@ -98,44 +154,5 @@ def _placement(device: str | None, trainer: dict[str, Any]) -> dict[str, Any]:
     return {"accelerator": device.partition(":")[0]} | ({"devices": [int(match[1])]} if match[1] else {})
 
 
-def _write_config(config: dict[str, Any], folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise write_error(folder, error) from None
-    with atomic_write(folder / CONFIG) as temporary:
-        temporary.write_text(to_yaml(config), encoding="utf-8")
-
-
-def _report(module: Any, folder: Path) -> None:
-    print(f"{'Test set':10}{'mean block NMSE':>17}{'P_MD at P_FA = 0.01':>22}{'diverged':>11}")
-    for name in ("exact", "trained"):
-        values = module.tallies[name].scalars()
-        nmse, missed, diverged = values["nmse_db"], values["missed_detection"], values["diverged"]
-        print(f"{name:10}{nmse:14.2f} dB{missed:22.4f}{diverged:11.1%}")
-    if module.skipped_steps:
-        print(f"Steps skipped because they were not finite: {module.skipped_steps}")
-    if not module.tallies["trained"].scalars()["loss"] < module.tallies["exact"].scalars()["loss"]:
-        warnings.warn(
-            "the trained network is no better than the exact one; lower model.learning_rate or train longer",
-            stacklevel=1,
-        )
-    print(f"Model: {folder / MODEL}\nLogs:  {folder}")
-
-
-def _quieten() -> None:
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    # These are about how Lightning calls other libraries, which a user cannot change.
-    warnings.filterwarnings("ignore", ".*LeafSpec")
-    warnings.filterwarnings("ignore", category=DeprecationWarning)
-    # Checkpoints fall between epochs, and the batches follow from the epoch.
-    warnings.filterwarnings("ignore", ".*resuming from a checkpoint that ended before the epoch ended")
-
-
-def _is_first() -> bool:
-    return getattr(rank_zero_only, "rank", 0) == 0
-
-
-def _quoted(folder: Path) -> str:
-    return shlex.quote(folder.as_posix())
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if isinstance(value, bool | None) else [value]

@@ -1,42 +1,76 @@
 """One receiver's results on the validation or the test set."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torch_siamp import Result
 from torch_siamp.evaluation.metrics import block_nmse_db, detection_curve
-from torch_siamp.simulation import Draw
+
+from ._batch import Batch
 
 
 class Tally:
-    def __init__(self) -> None:
-        self._batches: list[tuple[Tensor, ...]] = []
+    """`label` is what tables and figures call the receiver."""
 
-    def add(self, result: Result, draw: Draw, loss: Tensor) -> None:
+    def __init__(self, label: str) -> None:
+        self.label = label
+        self._columns: dict[str, list[Tensor]] = {}
+
+    def add(self, result: Result, batch: Batch, loss: Tensor) -> None:
         """`result` must hold its layers."""
         assert result.layers is not None
-        nmse = block_nmse_db(result.layers.channels, draw.channels).movedim(0, -1)
-        columns = (loss.expand(len(nmse)), nmse, result.score, draw.active, result.diverged)
-        self._batches.append(tuple(column.detach().cpu() for column in columns))
+        columns = {"loss": loss.expand(len(result.score)), "diverged": result.diverged.flatten()}
+        if batch.channels is not None:
+            columns["nmse"] = block_nmse_db(result.layers.channels, batch.channels).flatten(1).T
+        if batch.active is not None:
+            columns |= {"score": result.score.flatten(), "active": batch.active.flatten()}
+        for name, column in columns.items():
+            self._columns.setdefault(name, []).append(column.detach().cpu())
+
+    def gather(self) -> None:
+        """Add what the other processes saw. All of them must call it."""
+        everyone: list[Any] = [None] * torch.distributed.get_world_size()
+        with torch.inference_mode(False):
+            torch.distributed.all_gather_object(everyone, self._columns)
+        self._columns = {name: [part for own in everyone for part in own[name]] for name in self._columns}
 
     def scalars(self) -> dict[str, float]:
-        return {
-            "loss": float(self._column(0).mean()),
-            "nmse_db": float(self.nmse_by_layer()[-1]),
-            "missed_detection": float(self.missed([0.01])),
-            "diverged": float(self._column(4).double().mean()),
-        }
+        """Those that the data's truth allows."""
+        values = {"loss": float(self._column("loss").mean())}
+        if (nmse := self.nmse_by_layer()) is not None:
+            values["nmse_db"] = nmse[-1]
+        if (missed := self.missed([0.01])) is not None:
+            values["missed_detection"] = missed[0]
+        return values | {"diverged": float(self._column("diverged").double().mean())}
 
-    def nmse_by_layer(self) -> Tensor:
+    def nmse_by_layer(self) -> list[float] | None:
         """The mean block NMSE in dB after each layer."""
-        return self._column(1).nanmean((0, 1))
+        return self._column("nmse").nanmean(0).tolist() if "nmse" in self._columns else None
 
-    def missed(self, false_alarms: list[float]) -> Tensor:
+    def missed(self, false_alarms: list[float]) -> list[float] | None:
         """P_MD at each pooled P_FA; NaN if the set leaves it undefined."""
-        score, active = self._column(2), self._column(3)
+        if "active" not in self._columns:
+            return None
+        score, active = self._column("score"), self._column("active")
         if active.all() or not active.any() or score.isnan().any():
-            return torch.full((len(false_alarms),), torch.nan)
-        return detection_curve(score, active, false_alarms)
+            return [torch.nan] * len(false_alarms)
+        with torch.device("cpu"):
+            return detection_curve(score, active, false_alarms).tolist()
 
-    def _column(self, index: int) -> Tensor:
-        return torch.cat([batch[index] for batch in self._batches])
+    def _column(self, name: str) -> Tensor:
+        return torch.cat(self._columns[name])
+
+
+def distinct(tallies: dict[str, Tally]) -> dict[str, Tally]:
+    """By label. A network that starts as the exact algorithm gets one entry for both."""
+    shown = dict(tallies)
+    labels = {name: tally.label for name, tally in tallies.items()}
+    if "exact" in shown and _alike(shown["exact"].scalars(), shown["untrained"].scalars()):
+        labels["untrained"] += f" = {shown.pop('exact').label}"
+    return {labels[name]: tally for name, tally in shown.items()}
+
+
+def _alike(first: dict[str, float], second: dict[str, float]) -> bool:
+    return not any(abs(first[name] - second[name]) > 1e-4 * (1 + abs(first[name])) for name in first)

@@ -1,4 +1,4 @@
-"""The `siamp-train` command."""
+"""The `siamp-train` command: its own few options, and errors in one line. The rest is LightningCLI's."""
 
 import argparse
 import os
@@ -10,40 +10,48 @@ from pathlib import Path
 from typing import NoReturn
 
 from torch_siamp import __version__
-from torch_siamp._checks import suggest
+from torch_siamp.io import printable
 from torch_siamp.io.presets import preset_names
+
+from ._folder import Folder
 
 __all__ = ["main"]
 
-_OPTIONS = ("--config", "--resume", "--out", "--device", "--print-config")
+_COMMANDS = {
+    "fit": "train, save the best model and test it",
+    "validate": "measure a checkpoint on the validation set",
+    "test": "measure a checkpoint on the test set",
+}
 _NO_MEMORY = "out of memory; lower data.batch_size, set model.checkpointing, or use a smaller scenario"
 _EPILOG = """\
-Any setting can be changed as --SECTION.KEY VALUE. The sections are data, network, model and trainer.
+Any setting can be changed as --SECTION.KEY VALUE. The section network takes the keywords of SIAMP, and
+start_from. The others are listed below; with --data.capture FILE, data is that of a recording.
 
 examples:
   siamp-train fit --config smoke
   siamp-train fit --config soft-m2-l450 --network.num_layers 15 --data.scenario.pilot_length 400
-  siamp-train fit --config soft-m2-l450 --print-config > mine.yaml
+  siamp-train fit --config smoke --optimizer AdamW --trainer.callbacks+=LearningRateMonitor
+  siamp-train fit --data.capture capture.mat
   siamp-train fit --resume runs/smoke
+  siamp-train test --ckpt_path runs/smoke/last.ckpt
 """
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"siamp-train: {message}; see {self.prog} --help\n")
+        self.exit(2, f"siamp-train: {printable(message, sys.stderr)}; see {self.prog} --help\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    parser = _parser()
-    options, rest = parser.parse_known_args(arguments)
+    options, rest = _parser().parse_known_args(arguments)
     hook = threading.excepthook
     # TensorBoard's writing thread hands its errors to the main one, which reports them.
     threading.excepthook = lambda failure: None if issubclass(failure.exc_type, OSError) else hook(failure)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            return _fit(options, _changes(rest))
+            return _run_command(options, rest)
     except KeyboardInterrupt:
         _say("stopped")
         return 130
@@ -60,77 +68,76 @@ def main(arguments: Sequence[str] | None = None) -> int:
         threading.excepthook = hook
 
 
-def _fit(options: argparse.Namespace, changes: list[tuple[str, str]]) -> int:
-    if options.ckpt_path and (options.ckpt_path.name != "last.ckpt" or not options.ckpt_path.is_file()):
-        raise ValueError(f"--ckpt_path must be the last.ckpt in a run's folder, got {options.ckpt_path}")
-    folder = options.ckpt_path.parent if options.ckpt_path else options.resume
-    if folder and options.out and folder.resolve() != options.out.resolve():
-        raise ValueError("a resumed run stays in its folder; leave out --out")
-    from . import _config, _run  # They import Lightning, which takes seconds.
+def _run_command(options: argparse.Namespace, words: list[str]) -> int:
+    changes, flags = _separate(words)
+    if options.help:
+        print(options.parser.format_help())
+        flags.append("--help")
+    elif not (options.config or options.resume or options.ckpt_path or words):
+        options.parser.error("give --config, --resume, --ckpt_path or --data.capture")
+    folder = Folder.choose(options.config, options.resume, options.ckpt_path, getattr(options, "out", None))
+    from . import _command, _config, _run  # They import Lightning, which takes seconds.
 
-    config = _run.settings(options.config, options.resume, changes)
-    if options.print_config:
-        print(_config.to_yaml(config), end="")
-        return 0
     if os.getcwd() not in sys.path:  # So that a config can name a class in the current folder.
         sys.path.append(os.getcwd())
+    _run.quieten()
+    config = _config.resolve(folder.sources, changes)
+    if "model.learning_rate" in dict(changes) and (
+        config.get("optimizer") or "--optimizer" in " ".join(flags)
+    ):
+        raise ValueError("model.learning_rate is for the default optimiser; set --optimizer.lr instead")
     try:
-        _run.fit(config, folder or _run.choose_folder(options.config, options.out), options.device)
+        _command.Command(options.command, config, flags, folder, options)
     except _run.Stopped as stop:
         _say(stop.args[0])
         return stop.args[1]
+    except SystemExit as done:
+        if done.code:
+            raise
     return 0
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="siamp-train", description="Train an unfolded SI-AMP network on simulated data.")
+    parser = _Parser(prog="siamp-train", description="Train an unfolded SI-AMP network with Lightning.")
     parser.add_argument("--version", action="version", version=__version__)
-    fit = parser.add_subparsers(dest="command", required=True).add_parser(
-        "fit",
-        help="train, save the best model and test it",
-        description="Train, save the best model and test it beside the exact algorithm.",
-        epilog=_EPILOG,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    source = fit.add_mutually_exclusive_group(required=True)
+    commands = parser.add_subparsers(dest="command", required=True)
     presets = ", ".join(preset_names("training"))
-    source.add_argument("-c", "--config", help=f"a YAML file, or one of the presets: {presets}")
-    source.add_argument("--resume", type=Path, metavar="DIR", help="continue the run in this folder")
-    fit.add_argument(
-        "--out",
-        "--trainer.default_root_dir",
-        type=Path,
-        metavar="DIR",
-        help="the run's folder (default: runs/NAME)",
-    )
-    fit.add_argument(
-        "--ckpt_path",
-        type=Path,
-        metavar="FILE",
-        help="continue from this last.ckpt, in its folder, with --config",
-    )
-    fit.add_argument("--device", help="cpu, cuda or cuda:N (default: cuda if there is one)")
-    fit.add_argument(
-        "--print-config", "--print_config", action="store_true", help="show the settings and stop"
-    )
+    for name, summary in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary.capitalize()}, beside the network before training.",
+            epilog=_EPILOG,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+            add_help=False,
+        )
+        command.set_defaults(parser=command, description="The settings, as LightningCLI lists them.")
+        add, source = command.add_argument, command.add_mutually_exclusive_group().add_argument
+        add("-h", "--help", action="store_true", help="show this and every setting")
+        source("-c", "--config", action="append", default=[], help=f"a YAML file, or a preset: {presets}")
+        source("--resume", type=Path, metavar="DIR", help="the settings and last checkpoint of this run")
+        if name == "fit":
+            add("--out", "--trainer.default_root_dir", type=Path, metavar="DIR", help="default: runs/NAME")
+        add("--ckpt_path", type=Path, metavar="FILE", help="a checkpoint; by default with its run's settings")
+        add("--device", help="cpu, cuda or cuda:N (default: cuda if there is one)")
+        add("--print-config", "--print_config", action="store_true", help="show the settings and stop")
     return parser
 
 
-def _changes(words: list[str]) -> list[tuple[str, str]]:
-    """`--a.b value` and `--a.b=value` as pairs."""
-    changes, remaining = [], iter(words)
+def _separate(words: list[str]) -> tuple[list[tuple[str, str]], list[str]]:
+    """The changes to a preset's data, network and model as pairs, and the words that are left."""
+    changes, flags, remaining = [], [], iter(words)
     for word in remaining:
         option, equals, value = word.partition("=")
-        if not option.startswith("--") or "." not in option:
-            raise ValueError(
-                f"unknown option {option!r} (a setting is --SECTION.KEY VALUE){suggest(option, _OPTIONS)}"
-            )
-        if not equals and (value := next(remaining, "--")).startswith("--"):
+        if option.partition(".")[0] not in ("--data", "--network", "--model"):
+            flags.append(word)
+        elif not equals and (value := next(remaining, "--")).startswith("--"):
             raise ValueError(f"{option} needs a value")
-        changes.append((option[2:], value))
-    return changes
+        else:
+            changes.append((option[2:], value))
+    return changes, flags
 
 
 def _say(message: str) -> None:
-    print(f"siamp-train: {' '.join(message.split())}", file=sys.stderr)
+    print(f"siamp-train: {printable(' '.join(message.split()), sys.stderr)}", file=sys.stderr)

@@ -1,34 +1,45 @@
 """Simulated sequences: fresh at every training step, fixed for validation and test."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import dataclasses
+import os
 from typing import Any
 
+import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
 
-from torch_siamp._checks import check_choice, check_count
 from torch_siamp._random import derive_seed
-from torch_siamp._records import map_tensors
-from torch_siamp.io import load_pilots
+from torch_siamp.io import load_channels, load_pilots
 from torch_siamp.pilots import DensePilots, Pilots
-from torch_siamp.simulation import Draw, Scenario
+from torch_siamp.simulation import Draw
 
-_EVALUATION_BATCH = 16
+from ._ranges import draw_scenario, load_ranged
+from ._splits import SeededData
+from ._timeline import Arrays, Timeline, open_file, open_trace
 
 
-class ScenarioData(LightningDataModule):
-    """Draws from a scenario. Each is a function of (seed, split, rank, step), so a resumed run sees the same.
+class ScenarioData(SeededData):
+    """Draws from a scenario, perhaps with recorded fading or activity in place of the simulated.
 
     Args:
-        scenario: a `Scenario`, or whatever `Scenario.load` takes: a preset's name, a file or a mapping.
-        pilots: a seed for `Scenario.make_pilots`, or a .npz or .mat file with the variable `pilots`. In
-            Python, the pilots themselves also do.
+        scenario: a `Scenario`, or a preset's name, a file or a mapping. In the last two a real-valued field
+            may be a range, [low, high], from which each sequence draws its own value.
+        pilots: a seed for `Scenario.make_pilots`, or a file that `load_pilots` reads. In Python, the pilots
+            themselves also do.
         batch_size: sequences a step, in each process.
         steps_per_epoch: steps between validations.
         validation_sequences: the size of the set that picks the best weights.
         test_sequences: the size of the set that is only reported on.
         seed: of all three splits.
+        trace: a file of activity, or a mapping with the arguments of `load_trace`.
+        split: the shares of the trace and of the scenario's `fading_file` that training, validation and
+            test get, in order of time.
+
+    Attributes:
+        scenario: at the middle of any ranges.
+        ranges: by field.
+        pilots: S.
+        activity: the chain to tell the network: the scenario's, or the one fitted to the trace's training
+            part. With ranges the network is thus not told each sequence's own λ and α.
     """
 
     def __init__(
@@ -40,64 +51,92 @@ class ScenarioData(LightningDataModule):
         validation_sequences: int = 16,
         test_sequences: int = 32,
         seed: int = 0,
+        trace: Any = None,
+        split: tuple[float, float, float] = (0.7, 0.15, 0.15),
     ) -> None:
-        super().__init__()
-        check_count("batch_size", batch_size)
-        check_count("steps_per_epoch", steps_per_epoch)
-        check_count("validation_sequences", validation_sequences)
-        check_count("test_sequences", test_sequences)
-        self.scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
+        super().__init__(batch_size, steps_per_epoch, validation_sequences, test_sequences, seed)
+        self.scenario, self.ranges = scenario, _ = load_ranged(scenario)
         if isinstance(pilots, int):
-            pilots = self.scenario.make_pilots(pilots)
-        elif isinstance(pilots, str) or hasattr(pilots, "__fspath__"):
-            pilots = torch.from_numpy(load_pilots(pilots).astype("complex64"))
+            pilots = scenario.make_pilots(pilots)
+        elif isinstance(pilots, str | os.PathLike):
+            pilots = torch.from_numpy(load_pilots(pilots))
+            pilots = pilots.to(
+                torch.complex64 if pilots.is_complex() or scenario.field != "real" else torch.float32
+            )
         self.pilots = pilots
-        self._operator = pilots if isinstance(pilots, Pilots) else DensePilots(pilots, normalize=False)
-        if self._operator.shape != (expected := (self.scenario.pilot_length, self.scenario.devices)):
+        fixed = pilots.detach() if isinstance(pilots, torch.Tensor) else pilots
+        self._operator = fixed if isinstance(fixed, Pilots) else DensePilots(fixed, False, scenario.field)
+        if self._operator.shape != (expected := (scenario.pilot_length, scenario.devices)):
             raise ValueError(
                 f"the pilots have size {self._operator.shape}, and the scenario has (L, N) = "
                 f"{expected}; make them agree"
             )
-        self.batch_size, self.steps_per_epoch, self.seed = batch_size, steps_per_epoch, seed
-        self._sequences = {"validation": validation_sequences, "test": test_sequences}
+        self.activity = scenario.activity
+        self._recordings: dict[str, Timeline] = {}
+        self._simulated = dataclasses.replace(scenario, fading_file=None, fading_name=None)
+        if scenario.fading_file is not None:
+            self._open_fading(split)
+        if trace is not None:
+            self._open_trace(trace, split)
 
-    def draw(self, split: str, step: int, rank: int = 0) -> Draw:
-        """Batch number `step` of "train", "validation" or "test". Only "train" differs between ranks."""
-        check_choice("split", split, ("train", *self._sequences))
-        size = self.batch_size
-        if split != "train":
-            rank, size = 0, min(_EVALUATION_BATCH, self._sequences[split] - step * _EVALUATION_BATCH)
-        return self.scenario.sample(self._operator, size, derive_seed(self.seed, split, rank, step))
+    def _open_fading(self, split: tuple[float, ...]) -> None:
+        scenario = self.scenario
+        path, file = open_file(load_channels, scenario.fading_file, name=scenario.fading_name)
+        if file.devices < scenario.devices or file.antennas < scenario.antennas:
+            raise ValueError(
+                f"{path} has {file.devices} devices and {file.antennas} antennas, but the scenario needs "
+                f"{scenario.devices} and {scenario.antennas}; lower the scenario's"
+            )
 
-    def train_dataloader(self) -> "_Batches":
-        def batch(index: int) -> Draw:
-            epoch, rank = (self.trainer.current_epoch, self.trainer.global_rank) if self.trainer else (0, 0)
-            return self.draw("train", epoch * self.steps_per_epoch + index, rank)
+        def read(start: int, stop: int) -> Arrays:
+            return {"fading": file.read(start, stop)}
 
-        return _Batches(self.steps_per_epoch, batch)
+        self._recordings["fading"] = timeline = Timeline(path, file.num_blocks, read, scenario.blocks, split)
+        sample = timeline.sample()["fading"]
+        if sample.is_complex() == (scenario.field == "real"):
+            raise ValueError(f"{path}: its channels are not {scenario.field}; change the scenario's field")
+        self._amplitude = float(sample.abs().double().square().mean().sqrt())
+        if not self._amplitude:
+            raise ValueError(f"{path}: the train split holds only zeros; check the variable")
 
-    def val_dataloader(self) -> "_Batches":
-        return self._fixed("validation")
+    def _open_trace(self, given: Any, split: tuple[float, ...]) -> None:
+        if ranged := self.ranges.keys() & {"activity_rate", "persistence"}:
+            raise ValueError(f"the trace sets the activity, so {ranged.pop()} cannot be a range")
+        path, trace = open_trace(given, self.scenario.devices)
 
-    def test_dataloader(self) -> "_Batches":
-        return self._fixed("test")
+        def read(start: int, stop: int) -> Arrays:
+            return {"active": trace[start:stop]}
 
-    def transfer_batch_to_device(self, batch: Draw, device: torch.device, dataloader_idx: int) -> Draw:
-        return map_tensors(lambda tensor: tensor.to(device), batch)
+        self._recordings["active"] = timeline = Timeline(path, len(trace), read, self.scenario.blocks, split)
+        self.activity = timeline.chain()
 
-    def _fixed(self, split: str) -> "_Batches":
-        return _Batches(-(-self._sequences[split] // _EVALUATION_BATCH), lambda step: self.draw(split, step))
+    @torch.no_grad()
+    def _batch(self, split: str, indices: range, seed: int) -> Draw:
+        recorded = self._recorded(split, indices, seed)
+        if not self.ranges:
+            return self._simulated.sample(self._operator, len(indices), seed, **recorded)
+        draws = []
+        for index in range(len(indices)):
+            own, windows = derive_seed(seed, index), {name: value[index] for name, value in recorded.items()}
+            scenario = draw_scenario(self._simulated, self.ranges, own)
+            draws.append(scenario.sample(self._operator, 1, own, **windows))
+        names = ("received", "channels", "active", "path_gain")
+        joined: dict[str, Any] = {name: torch.cat([getattr(draw, name) for draw in draws]) for name in names}
+        joined["noise_variance"] = joined["path_gain"].new_tensor([draw.noise_variance for draw in draws])
+        return Draw(**joined)
 
-
-@dataclass
-class _Batches:
-    """Makes each batch when it is asked for. It has a length, so Lightning never reads ahead."""
-
-    count: int
-    batch: Callable[[int], Draw]
-
-    def __len__(self) -> int:
-        return self.count
-
-    def __iter__(self) -> Iterator[Draw]:
-        return map(self.batch, range(self.count))
+    def _recorded(self, split: str, indices: range, seed: int) -> dict[str, torch.Tensor]:
+        recorded = {}
+        for name, timeline in self._recordings.items():
+            if split == "train":
+                recorded |= timeline.random(len(indices), derive_seed(seed, name))
+            else:
+                recorded |= timeline.spread(split, indices, self._sequences[split])
+        if "fading" in recorded:  # As the scenario itself takes it, but from the split's own blocks.
+            generator, scenario = np.random.default_rng(derive_seed(seed, "devices")), self.scenario
+            chosen = [
+                window[:, generator.permutation(window.shape[1])[: scenario.devices], : scenario.antennas]
+                for window in recorded["fading"]
+            ]
+            recorded["fading"] = torch.stack(chosen) / self._amplitude
+        return recorded

@@ -1,140 +1,212 @@
 """The network as a LightningModule."""
 
+import dataclasses
 import math
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.fabric.utilities.cloud_io import get_filesystem
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, Result, SoftThresholdDenoiser
+from torch_siamp import SIAMP, Result, Scenario
 from torch_siamp._checks import check_choice, check_count
-from torch_siamp.simulation import Draw
+from torch_siamp.io.models import network_from_spec, network_spec
+from torch_siamp.io.parts import TABLES
+from torch_siamp.pilots import Pilots
 
-from ._dashboard import Dashboard
+from . import _progress, _stored
+from ._batch import Batch, as_batch, has_own_pilots, receive, same_pilots
+from ._checkpoints import read_checkpoint
 from ._losses import Objective
-from ._schedule import SCHEDULES, Stage
+from ._references import exact_twin, frozen_copy
 from ._tally import Tally
+from .best import BestWeights, changeable
+from .calibration import Calibration
+from .dashboard import Dashboard
+from .schedules import LayerByLayer, WarmupCosine, lay_out_schedulers
 
-CHECKPOINT_KEY, CHECKPOINT_VERSION = "torch_siamp", 1
+ADAM_BETAS = (0.9, 0.99)
 
 _MOST_SKIPPED_IN_A_ROW = 20
 
 
 class ReceiverModule(LightningModule):
-    """Trains `network` in place with Adam, on whole sequences and with its own side information.
+    """Trains `network` in place, on whole sequences and with its own side information.
 
-    When `Trainer.fit` returns, the network holds the weights with the best validation loss. A step whose
-    loss or gradient is not finite is skipped with a warning; 20 in a row raise `FloatingPointError`.
+    A batch is a `Draw`, a mapping with `received` (B, J, L, M) and any of `channels`, `active`, `path_gain`
+    and `pilots`, or a tuple of `received` and any of the next three. The defaults are Adam with
+    `WarmupCosine`, and the callbacks `BestWeights`, `Dashboard` and `Calibration`; one of those classes
+    that the `Trainer` has is used instead. A step whose loss or gradient is not finite is skipped with a
+    warning; 20 in a row raise `FloatingPointError`.
 
     Args:
         network: a `SIAMP` with something to learn.
         loss: "log_error" (the mean block NMSE in dB), "nmse" (the same, linear) or "detection"
-            (cross-entropy); or a mapping from those names to weights.
+            (cross-entropy); a mapping from those names to weights; or a function `(result, batch)`, where
+            `batch` has the attributes named above. By default "log_error", or "detection" without channels.
         inner_weight: the share of the loss that is taken at the layers before the last, in [0, 1).
-        schedule: "end_to_end", or "layer_by_layer": the depth grows evenly over `max_epochs`, and each
-            stage starts from the best weights of the one before.
-        learning_rate: the peak. In each stage the rate rises briefly, then falls to zero along a cosine.
+        schedule: "end_to_end", or "layer_by_layer", which adds the callback `LayerByLayer`.
+        learning_rate: the peak of the default optimiser's rate.
         gradient_blocks: gradients flow within runs of this many blocks; None is the whole sequence.
         checkpointing: recompute each layer in the backward pass, which saves memory in deep networks.
+        keep_best: end with the weights of the best validation, not the last.
 
     Attributes:
+        depth: how many layers run in training and validation; None is all.
         skipped_steps: how many steps were not finite.
-        tallies: the results of the last validation or test, for "trained" and for "exact".
+        tallies: the results of the last validation or test, on its first loader: for "trained", for
+            "untrained" (the network as it was given), and for "exact" where an exact algorithm fits.
     """
 
     def __init__(
         self,
         network: SIAMP,
-        loss: str | dict[str, float] = "log_error",
+        loss: str | dict[str, float] | Callable[[Result, Any], Tensor] | None = None,
         inner_weight: float = 0.0,
         schedule: str = "end_to_end",
         learning_rate: float = 0.02,
         gradient_blocks: int | None = None,
         checkpointing: bool = False,
+        keep_best: bool = True,
     ) -> None:
         super().__init__()
-        check_choice("schedule", schedule, SCHEDULES)
+        check_choice("schedule", schedule, ("end_to_end", "layer_by_layer"))
         if not 0 < learning_rate < math.inf:
             raise ValueError(f"learning_rate must be a positive number, got {learning_rate!r}")
         if gradient_blocks is not None:
             check_count("gradient_blocks", gradient_blocks)
+        if not isinstance(network, SIAMP):
+            raise ValueError(f"network must be a SIAMP, got {type(network).__name__}")
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise ValueError("the network has nothing to learn; set trainable to true or to a list of names")
+        self.save_hyperparameters(ignore=["network", *["loss"] * callable(loss)], logger=False)
         self.network = network.train()
         network.gradient_blocks, network.checkpointing = gradient_blocks, checkpointing
-        self._objective = Objective({loss: 1.0} if isinstance(loss, str) else dict(loss), inner_weight)
-        self._schedule, self._learning_rate = schedule, learning_rate
-        self._exact = [_exact_twin(network)]  # In a list, so that checkpoints and DDP do not see it.
-        self._exact_tallies: dict[str, Tally] = {}
-        self._best: dict[str, Any] = {"loss": math.inf, "weights": {}}
-        self._skipped_in_a_row = 0
+        self.loss_function = loss if callable(loss) else None
+        weights = {loss: 1.0} if isinstance(loss, str) else dict(loss) if isinstance(loss, Mapping) else None
+        self._objective = Objective(weights, inner_weight)
+        self.learning_rate, self._schedule, self._keep_best = learning_rate, schedule, keep_best
+        self.depth: int | None = None
         self.skipped_steps = 0
         self.tallies: dict[str, Tally] = {}
+        self._untrained = [frozen_copy(network)]  # In a list, so that `state_dict` and DDP do not see it.
+        self._references: dict[str, tuple[str, SIAMP]] = {}
+        self._by_loader: dict[int, dict[str, Tally]] = {}
+        self._references_known = False
+        self._sent_through: Tensor | None = None
+        self._skipped_in_a_row, self._validated_at = 0, 0
+        self._random_state: dict[str, Tensor] = {}
+
+    def forward(self, *args: Any, **kwargs: Any) -> Result:
+        """The network's own."""
+        return self.network(*args, **kwargs)
 
     def settings(self) -> dict[str, Any]:
         """The arguments other than the network, as plain values."""
+        own = self.loss_function
         return {
-            "loss": dict(self._objective.weights),
+            "loss": self._objective.weights if own is None else getattr(own, "__name__", type(own).__name__),
             "inner_weight": self._objective.inner_weight,
             "schedule": self._schedule,
-            "learning_rate": self._learning_rate,
+            "learning_rate": self.learning_rate,
             "gradient_blocks": self.network.gradient_blocks,
             "checkpointing": self.network.checkpointing,
+            "keep_best": self._keep_best,
         }
 
-    def configure_callbacks(self) -> Callback:
-        return Dashboard()
+    def configure_callbacks(self) -> list[Callback]:
+        wanted = [BestWeights] * self._keep_best + [LayerByLayer] * (self._schedule == "layer_by_layer")
+        given = self.trainer.callbacks  # type: ignore[attr-defined]
+        added = [kind() for kind in (*wanted, Dashboard) if not any(isinstance(c, kind) for c in given)]
+        # Returning the trainer's own moves it behind the others.
+        return added + ([c for c in given if isinstance(c, Calibration)] or [Calibration()])
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.Adam(self._learned().values(), self._learning_rate, betas=(0.9, 0.99))
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self._learned().values(), self.learning_rate, betas=ADAM_BETAS)
+        return [optimizer], [{"scheduler": WarmupCosine(optimizer), "interval": "step"}]
+
+    def setup(self, stage: str) -> None:
+        check_precision(self.trainer)
+        self._references_known, self._sent_through = False, None
+        pilots = getattr(getattr(self.trainer, "datamodule", None), "pilots", None)
+        if isinstance(pilots, Tensor | Pilots):
+            if has_own_pilots(self.network):
+                self._sent_through = (
+                    (pilots if isinstance(pilots, Tensor) else pilots.matrix()).detach().clone()
+                )
+            elif not same_pilots(pilots, self.network.pilots):
+                raise ValueError("the network and the data have different pilots; build it on data.pilots")
 
     # Training
 
-    def on_fit_start(self) -> None:
-        if self.trainer.max_epochs is None or self.trainer.max_epochs < 1:
-            raise ValueError("the schedule is laid out over trainer.max_epochs; set it to 1 or more")
+    def on_train_start(self) -> None:
+        trainer = self.trainer
+        if (
+            trainer.enable_validation
+            and trainer.val_dataloaders is not None
+            and not sum(trainer.num_val_batches)
+        ):
+            raise ValueError("the validation set is empty; give it data, or leave it out")
+        lay_out_schedulers(trainer, self)
+        _progress.set_random_state(self._random_state, self.device)
+        self._random_state = {}
 
-    def on_train_epoch_start(self) -> None:
-        if self._stage().first_epoch == self.current_epoch:
-            self._restore_best()
-            self._best = {"loss": math.inf, "weights": {}}
-            self.trainer.optimizers[0].state.clear()
-
-    def on_train_batch_start(self, batch: Draw, batch_idx: int) -> None:
-        factor = self._stage().rate_factor(
-            self.current_epoch, batch_idx, int(self.trainer.num_training_batches)
-        )
-        self.trainer.optimizers[0].param_groups[0]["lr"] = self._learning_rate * factor
-
-    def training_step(self, draw: Draw, batch_idx: int) -> Tensor:
-        depth = self._stage().depth
-        result = _run(self.network, draw, depth, return_layers=self._objective.inner_weight > 0)
-        loss = self._objective(self.network, result, draw)
-        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        batch = self.read(batch)
+        result = receive(self.network, batch, self.depth, self._objective.inner_weight > 0)
+        loss = self._loss(self.network, result, batch)
+        rate, depth = self.trainer.optimizers[0].param_groups[0]["lr"], self.depth or len(self.network.layers)
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         self.log_dict({"train/learning_rate": rate, "train/depth": float(depth)}, batch_size=1)
         # This term is zero. It gives every parameter a gradient, which DDP needs in the shallow stages, and
         # turns a loss that is not finite into gradients that are not, which every rank then sees.
-        return loss + 0 * loss.detach() * sum(parameter.sum() for parameter in self._learned().values())
+        return loss + 0 * loss.detach() * sum(value.real.sum() for value in self._learned().values())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [p.grad.flatten() for p in self._learned().values() if p.grad is not None]
-        norm = torch.cat(gradients).square().sum().sqrt()  # Adam squares them too.
+        norm = torch.cat(gradients).abs().square().sum().sqrt()  # Adam squares them too.
         if norm.isfinite():
             self._skipped_in_a_row = 0
             self.log("train/gradient_norm", norm, batch_size=1)
         else:
-            optimizer.zero_grad(set_to_none=True)  # Adam then leaves the weights and its moments alone.
+            optimizer.zero_grad(set_to_none=True)  # It then leaves the weights and its moments alone.
             self._report_skip()
         self.log("train/skipped_steps", float(self.skipped_steps), batch_size=1)
 
-    def on_train_end(self) -> None:
-        self._restore_best()
-
     def on_fit_end(self) -> None:
-        self._restore_best()  # A run that is resumed after its last epoch does not reach `on_train_end`.
+        if self.trainer.num_training_batches == 0:
+            raise ValueError("the training set is empty, so nothing was learned")
+
+    def read(self, batch: Any) -> Batch:
+        """What a loader gave, checked and in the form that a loss function gets."""
+        batch = as_batch(batch, self.network.pilots)
+        if batch.pilots is None and self._sent_through is not None:
+            pilots = self._sent_through.to(self.network.pilots.device, self.network.pilots.dtype)
+            return dataclasses.replace(batch, pilots=pilots)
+        if batch.pilots is None and self.network.pilots.requires_grad and not self.trainer.predicting:
+            raise ValueError(
+                "to learn pilots, each batch must say which ones made its signal: use ScenarioData, or "
+                "mappings with the keys received, channels and pilots"
+            )
+        return batch
+
+    def _loss(self, network: SIAMP, result: Result, batch: Batch) -> Tensor:
+        if self.loss_function is None:
+            return self._objective(network, result, batch)
+        loss = self.loss_function(result, batch)
+        if not isinstance(loss, Tensor) or loss.ndim or not loss.is_floating_point():
+            raise ValueError("the loss function must return one real number, as a tensor; take a mean")
+        if self._objective.inner_weight and result.layers is not None and len(result.layers.score) > 1:
+            layers = vars(result.layers)
+            inner = [
+                self.loss_function(dataclasses.replace(result, **{k: v[t] for k, v in layers.items()}), batch)
+                for t in range(len(result.layers.score) - 1)
+            ]
+            loss = torch.lerp(loss, torch.stack(inner).mean(), self._objective.inner_weight)
+        return loss
 
     def _report_skip(self) -> None:
         self.skipped_steps += 1
@@ -148,111 +220,133 @@ class ReceiverModule(LightningModule):
             message = f"skipped step {self.global_step + 1}: the loss or its gradient was not finite"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
 
-    # Validation and test. Every rank runs the whole set.
+    def _learned(self) -> dict[str, Tensor]:
+        return {name: value for name, value in self.named_parameters() if value.requires_grad}
+
+    # Validation, test and prediction
 
     def on_validation_start(self) -> None:
-        self._start_tallies("validation")
+        self._start_tallies()
 
-    def validation_step(self, draw: Draw, batch_idx: int) -> None:
-        self._measure("validation", draw, self._stage().depth if self._fitting else None)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._measure(self.read(batch), dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
-        if self.trainer.sanity_checking:
-            return
-        loss = self.trainer.strategy.broadcast(self._finish_tallies("validation")["loss"])
-        if self._fitting and loss < self._best["loss"]:
-            weights = {name: value.detach().cpu().clone() for name, value in self._learned().items()}
-            self._best = {"loss": loss, "weights": weights}
+        self._finish_tallies("validation")
+        self._validated_at = self.trainer.fit_loop.total_batch_idx + 1
 
     def on_test_start(self) -> None:
-        self._start_tallies("test")
+        self._start_tallies()
 
-    def test_step(self, draw: Draw, batch_idx: int) -> None:
-        self._measure("test", draw, None)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._measure(self.read(batch), dataloader_idx)
 
     def on_test_epoch_end(self) -> None:
         self._finish_tallies("test")
 
-    def teardown(self, stage: str) -> None:
-        self._exact_tallies.clear()  # The next call may bring other data.
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Result:
+        return receive(self.network, self.read(batch))
 
-    def _start_tallies(self, split: str) -> None:
-        self.tallies = {"trained": Tally(), "exact": self._exact_tallies.get(split) or Tally()}
+    def _start_tallies(self) -> None:
+        if not self._references_known:  # Within a fit they run once, as neither they nor the set change.
+            self._by_loader, self._references = {}, {}
+        for tallies in self._by_loader.values():
+            tallies["trained"] = Tally("trained")
 
-    def _measure(self, split: str, draw: Draw, depth: int | None) -> None:
-        receivers = [("trained", self.network, depth)]
-        if split not in self._exact_tallies:
-            receivers.append(("exact", self._exact[0].to(self.device), None))
-        for name, network, layers in receivers:
-            result = _run(network, draw, layers, return_layers=True)
-            self.tallies[name].add(result, draw, self._objective(network, result, draw))
+    def _measure(self, batch: Batch, loader: int) -> None:
+        if not self._references:
+            untrained = self._untrained[0].to(self.device, self.network.pilots.norms.dtype)
+            self._references = {"untrained": ("before training", untrained)}
+            if exact := exact_twin(untrained, batch.path_gain is not None):
+                self._references["exact"] = exact
+        receivers = {"trained": ("trained", self.network)} | (
+            {} if self._references_known else self._references
+        )
+        for name, (label, network) in receivers.items():
+            result = receive(network, batch, self.depth if name == "trained" else None, return_layers=True)
+            tally = self._by_loader.setdefault(loader, {}).setdefault(name, Tally(label))
+            tally.add(result, batch, self._loss(network, result, batch))
 
-    def _finish_tallies(self, split: str) -> dict[str, float]:
-        self._exact_tallies[split] = self.tallies["exact"]
-        scalars = self.tallies["trained"].scalars()
-        # For callbacks such as early stopping. The dashboard writes them to the loggers.
-        self.log_dict({f"{split}/{name}": x for name, x in scalars.items()}, logger=False, sync_dist=True)
-        return scalars
+    def _finish_tallies(self, split: str) -> None:
+        if not self._by_loader:
+            raise ValueError(f"the {split} set is empty")
+        for loader, tallies in self._by_loader.items():
+            for name, tally in tallies.items() if self.trainer.world_size > 1 else ():
+                if name == "trained" or not self._references_known:
+                    tally.gather()
+            scalars = tallies["trained"].scalars()
+            if "nmse_db" in scalars:
+                scalars["gain_db"] = tallies["untrained"].scalars()["nmse_db"] - scalars["nmse_db"]
+            suffix = f"/dataloader_idx_{loader}" * (len(self._by_loader) > 1)
+            self.log_dict({f"{split}/{name}{suffix}": x for name, x in scalars.items()}, sync_dist=True)
+        self.tallies = dict(self._by_loader[min(self._by_loader)])
+        self._references_known = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
 
     # Checkpoints
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, map_location: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Lightning's method, with the network rebuilt from the checkpoint unless `network` is given.
+
+        No class or function is ever imported: pass your own as `denoiser`, `iteration`, `side_information`,
+        `detector`, `pilots` or `loss`.
+        """
+        if hasattr(checkpoint_path, "read"):
+            start = checkpoint_path.tell()
+            checkpoint = read_checkpoint(checkpoint_path, "the checkpoint")
+            checkpoint_path.seek(start)
+        else:
+            with get_filesystem(checkpoint_path).open(checkpoint_path, "rb") as file:
+                checkpoint = read_checkpoint(file, checkpoint_path)
+        own = _stored.own_entry(checkpoint)
+        if "network" not in kwargs:
+            if "network" not in own:
+                raise ValueError("release 0.1.0 wrote this checkpoint without its settings; pass network=")
+            parts = {role: kwargs.pop(role) for role in (*TABLES, "pilots") if role in kwargs}
+            state = checkpoint["state_dict"]
+            weights = {k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")}
+            kwargs["network"] = network_from_spec(own["network"], weights, **parts)
+        if own.get("own_loss") and "loss" not in kwargs:
+            message = "the checkpoint does not hold the function that was its loss; pass loss= to train on"
+            warnings.warn(message, stacklevel=2)
+        if len(args) < 3:
+            kwargs.setdefault("weights_only", True)
+        return super().load_from_checkpoint(checkpoint_path, map_location, *args, **kwargs)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for name, value in self._learned().items():
             if not value.isfinite().all():
                 raise FloatingPointError(f"{name} is not finite, so no checkpoint was written")
-        checkpoint[CHECKPOINT_KEY] = {
-            "version": CHECKPOINT_VERSION,
-            "best": self._best,
+        trainer, given = self.trainer, checkpoint.get("hyper_parameters", {})
+        checkpoint["hyper_parameters"] = {name: x for name, x in given.items() if _stored.is_plain(x)}
+        scenario = getattr(getattr(trainer, "datamodule", None), "scenario", None)
+        unvalidated = trainer.training and self._validated_at != trainer.fit_loop.total_batch_idx + 1
+        checkpoint[_stored.KEY] = {
+            "version": _stored.VERSION,
+            "network": network_spec(self.network),
+            "scenario": dataclasses.asdict(scenario) if isinstance(scenario, Scenario) else None,
+            "untrained": changeable(self._untrained[0]),
+            "own_loss": self.loss_function is not None,
             "skipped_steps": self.skipped_steps,
+            "random_state": self._random_state or _progress.random_state(self.device),
+            "validation_owed": unvalidated and _progress.validation_is_due(trainer),
+            "accumulate": trainer.accumulate_grad_batches,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = checkpoint.get(CHECKPOINT_KEY)
-        if not isinstance(own, dict):
-            raise ValueError("the checkpoint was not written by torch-siamp; start a new run")
-        if own["version"] > CHECKPOINT_VERSION:
-            raise ValueError(
-                f"the checkpoint has format version {own['version']}, and this release reads "
-                f"{CHECKPOINT_VERSION}; upgrade torch-siamp"
-            )
-        saved, present = checkpoint["state_dict"], self.state_dict()
-        for name in sorted({*saved, *present}):
-            same = name in saved and name in present and saved[name].shape == present[name].shape
-            if same and name.startswith("network.pilots."):
-                same = torch.allclose(saved[name].cpu().double(), present[name].cpu().double(), atol=1e-5)
-            if not same:
-                raise ValueError(
-                    f"the checkpoint is of another network or other pilots (they differ at {name}); "
-                    "resume with the run's own settings, or start a new run with network.start_from"
-                )
-        self._best, self.skipped_steps = own["best"], own["skipped_steps"]
-
-    @property
-    def _fitting(self) -> bool:
-        return self.trainer.state.fn == "fit"
-
-    def _stage(self) -> Stage:
-        layers, epochs = len(self.network.layers), self.trainer.max_epochs or 1
-        return Stage.at(self.current_epoch, self._schedule, layers, epochs)
-
-    def _learned(self) -> dict[str, Tensor]:
-        return {name: value for name, value in self.network.named_parameters() if value.requires_grad}
-
-    @torch.no_grad()
-    def _restore_best(self) -> None:
-        for name, value in self._best["weights"].items():
-            self.network.get_parameter(name).copy_(value)
+        own = _stored.own_entry(checkpoint)
+        _stored.check_same_network(checkpoint["state_dict"], self.state_dict(), dict(self.named_parameters()))
+        self._untrained[0].load_state_dict(own.get("untrained", {}), strict=False)
+        self.skipped_steps, self._random_state = own["skipped_steps"], own.get("random_state", {})
+        if "loops" in checkpoint:
+            owed = own.get("validation_owed", False)
+            _progress.settle(checkpoint, owed, own.get("accumulate", 1))
+            done = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["total"]["completed"]
+            self._validated_at = done - owed
 
 
-def _run(network: SIAMP, draw: Draw, depth: int | None, *, return_layers: bool) -> Result:
-    truth = draw.active if network.side_information == "perfect" else None
-    return network(draw.received, draw.path_gain, true_active=truth, depth=depth, return_layers=return_layers)
-
-
-def _exact_twin(network: SIAMP) -> SIAMP:
-    """The untrained algorithm with the same settings and the analytic denoiser that is told as much."""
-    informed = network.denoiser.needs_path_gain or network.denoiser.has_likelihood
-    denoiser = MMSEDenoiser() if informed else SoftThresholdDenoiser()
-    activity = MarkovActivity(*network.activity.start.unbind())
-    settings: dict[str, Any] = network.settings() | {"trainable": False}
-    return SIAMP(network.pilots, denoiser, activity, **settings)
+def check_precision(trainer: Trainer) -> None:
+    if trainer.precision in ("16-true", "bf16-true"):
+        raise ValueError("the network needs double or single precision; use 32-true, 64-true or a mixed one")

@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,11 @@ from lightning.pytorch import Trainer
 from torch_siamp.training import ScenarioData
 
 from torch_siamp import SIAMP, Scenario, SoftThresholdDenoiser
+
+
+@pytest.fixture(autouse=True)
+def _small_sets_are_expected():
+    warnings.filterwarnings("ignore", ".*(too few to calibrate|LeafSpec|does not have many workers)")
 
 
 @pytest.fixture
@@ -49,10 +55,10 @@ def workspace(tmp_path, monkeypatch):
         "data:\n"
         "  scenario: {devices: 60, pilot_length: 24, blocks: 2, activity_rate: 0.15}\n"
         "  steps_per_epoch: 3\n"
-        "  validation_sequences: 4\n"
+        "  validation_sequences: 32\n"
         "  test_sequences: 4\n"
         "network: {num_layers: 2}\n"
-        "trainer: {max_epochs: 1, accelerator: cpu}\n"
+        "trainer: {max_epochs: 1, accelerator: cpu, logger: false}\n"
     )
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

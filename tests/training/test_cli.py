@@ -28,13 +28,13 @@ def test_smoke_trains_and_its_event_files_hold_the_scalars_and_figures(capsys):
     assert main(["fit", "--config", "smoke", "--device", "cpu"]) == 0
     printed = capsys.readouterr()
     assert f"Model: {Path('runs/smoke/model.safetensors')}" in printed.out and not printed.err
-    trained, exact = (EventAccumulator(name).Reload() for name in ("runs/smoke", "runs/smoke/exact"))
+    trained, exact = (EventAccumulator(name).Reload() for name in ("runs/smoke", "runs/smoke/untrained"))
     for name in ("loss", "nmse_db", "missed_detection"):
         ours, theirs = (run.Scalars(f"validation/{name}") for run in (trained, exact))
-        assert [event.step for event in ours] == [event.step for event in theirs] == [15, 30, 45, 60]
+        assert {event.step for event in ours} == {event.step for event in theirs} == {14, 29, 44, 59}
         assert ours[-1].value < theirs[-1].value
     assert len(trained.Scalars("train/loss")) == 60
-    for name in ("nmse_by_layer", "detection", "thresholds_by_layer"):
+    for name in ("nmse_by_layer", "detection", "thresholds_by_layer", "learned_by_layer"):
         image = matplotlib.image.imread(
             io.BytesIO(trained.Images(f"figures/{name}")[-1].encoded_image_string)
         )
@@ -44,7 +44,7 @@ def test_smoke_trains_and_its_event_files_hold_the_scalars_and_figures(capsys):
     assert hyperparameters["model.learning_rate"].number_value == 0.05
     assert hyperparameters["scenario.devices"].number_value == 200
 
-    data = ScenarioData(**resolve("smoke")["data"])
+    data = ScenarioData(**resolve(["smoke"])["data"])
     draw = data.draw("validation", 0)
     receivers = {
         trained: load_model("runs/smoke/model.safetensors", data.pilots),
@@ -72,9 +72,9 @@ def test_a_run_is_never_overwritten_and_can_be_extended_or_started_from(capsys):
     checkpoint = torch.load("runs/tiny/last.ckpt", weights_only=True)
     assert checkpoint["global_step"] == 6
 
-    checkpoint["torch_siamp"]["version"] = 2
+    checkpoint["torch_siamp"]["version"] = 3
     torch.save(checkpoint, "runs/tiny/last.ckpt")
-    assert main(["fit", "--resume=runs/tiny"]) == 1 and "version 2" in capsys.readouterr().err
+    assert main(["fit", "--resume=runs/tiny"]) == 1 and "version 3" in capsys.readouterr().err
     Path("runs/tiny/last.ckpt").write_bytes(b"PK\x03\x04 cut short")
     assert main(["fit", "--resume=runs/tiny"]) == 1 and "corrupt" in capsys.readouterr().err
 
@@ -92,8 +92,11 @@ def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(cap
     Path("mine.yaml").write_text(text, encoding="utf-16")
     assert main(["fit", "-c", "mine.yaml", "--data.scenario.antennas", "4", "--print-config"]) == 0
     Path("printed.yaml").write_text(capsys.readouterr().out)
-    config = resolve("printed.yaml")
-    assert config == resolve("smoke", [("model.learning_rate", "0.001"), ("data.scenario.antennas", "4")])
+    flags = ["--model.learning_rate=0.001", "--data.scenario.antennas=4"]
+    for arguments in (["-c", "printed.yaml"], ["-c", "smoke", *flags]):
+        assert main(["fit", *arguments, "--print_config"]) == 0
+        assert capsys.readouterr().out == Path("printed.yaml").read_text()
+    config = resolve(["printed.yaml"])
     assert config["model"]["learning_rate"] == 0.001 and not Path("runs").exists()
 
 
@@ -110,12 +113,12 @@ def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(cap
         ("--network.denoiser=mse", "did you mean 'mmse'"),
         ("--network.denoiser=nowhere.Mine", "nowhere"),
         ("--network.denoiser=neural", "base"),
-        ("--model.learning_rate=fast", "must be a number"),
+        ("--model.learning_rate=fast", "model.learning_rate"),
         ("--model.learning_rate", "needs a value"),
         ("--data.batch_size=0", "at least 1"),
         ("--data.pilots=missing.npz", "missing.npz"),
-        ("--trainer.max_epochs=-1", "at least 1"),
-        ("--trainer.devices=[a", "--trainer.devices"),
+        ("--trainer.max_epochs=0", "at least 1"),
+        ("--trainer.devices=[a", "devices"),
         ("--trainer.log_every_n_steps=often", "log_every_n_steps"),
         ("--network.trainable=false", "nothing to learn"),
         ("--trainer.precision=16-true", "single precision"),
@@ -134,7 +137,7 @@ def test_bad_input_gives_one_line_and_leaves_nothing(capsys, argument, message):
 
 def test_a_run_that_gains_nothing_says_so(capsys):
     assert fit("--model.learning_rate=100") == 0
-    assert "no better than the exact one" in capsys.readouterr().err
+    assert "no better than before training" in capsys.readouterr().err
 
 
 def test_a_newer_config_is_refused(capsys):
@@ -144,7 +147,7 @@ def test_a_newer_config_is_refused(capsys):
 
 @pytest.mark.parametrize("name", preset_names("models", ".safetensors"))
 def test_each_shipped_model_has_the_preset_that_made_it(name):
-    config, description = resolve(name), describe_model(name)
+    config, description = resolve([name]), describe_model(name)
     assert Scenario.load(config["data"]["scenario"]) == Scenario.load(description["scenario"])
     for key in config["network"].keys() - {"denoiser", "trainable"}:
         assert description["settings"][key] == config["network"][key]

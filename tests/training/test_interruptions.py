@@ -49,6 +49,7 @@ def test_a_disk_that_takes_no_more_gives_one_line(command):
     done = command(
         "--config=tiny.yaml",
         "--out=run",
+        "--trainer.logger=true",
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
     )
     assert done.returncode == 1

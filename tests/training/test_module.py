@@ -2,12 +2,12 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 from torch.nn.utils import parameters_to_vector
-from torch_siamp.training import ReceiverModule
+from torch_siamp.training import LayerByLayer, ReceiverModule
 from torch_siamp.training._figures import thresholds_by_layer
-from torch_siamp.training._schedule import Stage
 
 from torch_siamp import MMSEDenoiser, SoftThresholdDenoiser
 from torch_siamp.denoisers import NeuralDenoiser
+from torch_siamp.evaluation import block_nmse_db
 
 
 def weights(module):
@@ -68,7 +68,7 @@ def test_layer_by_layer_grows_and_keeps_each_stages_best(data, network, trainer)
 
 @pytest.mark.parametrize(("epochs", "depths"), [(6, [1, 1, 2, 2, 3, 3]), (4, [1, 2, 3, 3]), (2, [2, 3])])
 def test_stages_share_the_epochs_and_end_at_full_depth(epochs, depths):
-    assert [Stage.at(epoch, "layer_by_layer", 3, epochs).depth for epoch in range(epochs)] == depths
+    assert LayerByLayer().depths(epochs, 3) == depths
 
 
 def test_checkpointing_changes_nothing_and_gradient_blocks_does(data, network, trainer):
@@ -85,22 +85,16 @@ def test_checkpointing_changes_nothing_and_gradient_blocks_does(data, network, t
     assert not torch.allclose(fitted(gradient_blocks=1), plain, atol=1e-3)
 
 
-class Poisoned(ReceiverModule):
-    def __init__(self, network, what, steps):
-        super().__init__(network)
-        objective = self._objective
+def poisoned(network, what, steps):
+    def loss(result, batch):
+        value = block_nmse_db(result.channels, batch.channels).mean()
+        if not (module.network.training and module.global_step in steps):
+            return value
+        # The first leaves the gradient finite, the second the loss.
+        return value + torch.inf if what == "loss" else value + (0 * network.layers[0].step).sqrt()
 
-        class Bad:
-            weights, inner_weight = objective.weights, 0.0
-
-            def __call__(_, net, result, draw):
-                loss = objective(net, result, draw)
-                if not (self.training and self.global_step in steps):
-                    return loss
-                # The first leaves the gradient finite, the second the loss.
-                return loss + torch.inf if what == "loss" else loss + (0 * net.layers[0].step).sqrt()
-
-        self._objective = Bad()
+    module = ReceiverModule(network, loss)
+    return module
 
 
 @pytest.mark.parametrize("what", ["loss", "gradient"])
@@ -111,7 +105,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(data, network, traine
         def on_train_batch_end(self, trainer, module, *_):
             after.append(weights(module))
 
-    module, run = Poisoned(network(), what, {1}), trainer(callbacks=[Watch()], gradient_clip_val=1.0)
+    module, run = poisoned(network(), what, {1}), trainer(callbacks=[Watch()], gradient_clip_val=1.0)
     with pytest.warns(RuntimeWarning, match="skipped step 2"):
         run.fit(module, data)
     assert torch.equal(after[0], after[1]) and not torch.equal(after[1], after[2])
@@ -129,7 +123,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(data, network, traine
 
 @pytest.mark.filterwarnings("ignore:skipped step")
 def test_a_run_with_no_finite_step_stops(data, network, trainer):
-    module = Poisoned(network(), "gradient", range(100))
+    module = poisoned(network(), "gradient", range(100))
     with pytest.raises(FloatingPointError, match="20 steps in a row"):
         trainer(max_epochs=10).fit(module, data)
     assert not weights(module).any()

@@ -29,7 +29,7 @@ def test_the_model_gives_the_same_results():
 
 
 def test_the_config_means_the_same():
-    config = resolve(STORED / "training-config-v1.yaml")
+    config = resolve([STORED / "training-config-v1.yaml"])
     assert config["data"]["scenario"]["shadowing_db"] == 4 and config["data"]["steps_per_epoch"] == 3
     assert config["model"]["loss"] == {"log_error": 1, "detection": 10}
     assert config["network"]["denoiser"]["init_args"] == {"base": "mmse", "hidden": 2}

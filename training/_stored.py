@@ -1,0 +1,56 @@
+"""What a checkpoint holds beside Lightning's own entries, and how older ones are read."""
+
+from collections.abc import Container, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+KEY, VERSION = "torch_siamp", 2
+
+
+def own_entry(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """This package's entry. An older checkpoint is brought up to date in place."""
+    own = checkpoint.get(KEY)
+    if not isinstance(own, dict) or not isinstance(own.get("version"), int):
+        raise ValueError("the checkpoint was not written by torch-siamp; start a new run")
+    if own["version"] > VERSION:
+        raise ValueError(
+            f"the checkpoint has format version {own['version']}, and this release reads {VERSION}; "
+            "upgrade torch-siamp"
+        )
+    if own["version"] == 1:  # The module itself set the rate and kept the best weights.
+        best = own.pop("best")
+        checkpoint.setdefault("callbacks", {})["BestWeights"] = {
+            "loss": best["loss"],
+            "weights": {f"network.{name}": value for name, value in best["weights"].items()},
+            "latest": {},
+            "monitor": ["validation/loss", "min"],
+        }
+        if checkpoint.get("lr_schedulers") == []:
+            checkpoint["lr_schedulers"] = [{"last_epoch": checkpoint["global_step"]}]
+        own["version"] = VERSION
+    return own
+
+
+def check_same_network(
+    saved: Mapping[str, Tensor], present: Mapping[str, Tensor], learned: Container[str]
+) -> None:
+    for name in sorted({*saved, *present}):
+        if not name.startswith("network."):
+            continue
+        same = name in saved and name in present and saved[name].shape == present[name].shape
+        if same and name.startswith("network.pilots.") and name not in learned:
+            same = torch.allclose(saved[name].to(present[name]), present[name], atol=1e-5)
+        if not same:
+            raise ValueError(
+                f"the checkpoint is of another network or other pilots (they differ at {name}); "
+                "resume with the run's own settings, or start a new run with network.start_from"
+            )
+
+
+def is_plain(value: Any) -> bool:
+    """Whether it loads under `weights_only`."""
+    if type(value) in (dict, list, tuple):
+        return all(map(is_plain, value.items() if isinstance(value, dict) else value))
+    return value is None or type(value) in (bool, int, float, str, Tensor)
