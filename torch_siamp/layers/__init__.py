@@ -3,6 +3,7 @@
 from .amp import AMPLayer
 from .base import Layer
 from .coupled import CoupledLayer
+from .covariance import CovarianceLayer
 from .ista import FISTALayer, ISTALayer
 from .iterate import Iterate
 from .orthogonal import OAMPLayer
@@ -13,6 +14,7 @@ __all__ = [
     "AMPLayer",
     "BlockResult",
     "CoupledLayer",
+    "CovarianceLayer",
     "FISTALayer",
     "ISTALayer",
     "Iterate",
@@ -30,4 +32,5 @@ BY_NAME: dict[str, type[Layer]] = {
     "vamp": VAMPLayer,
     "ista": ISTALayer,
     "fista": FISTALayer,
+    "covariance": CovarianceLayer,
 }

@@ -1,0 +1,197 @@
+"""The layer for many antennas: it fits the devices' powers to the received covariance."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..denoisers.base import Denoiser, gram
+from ..denoisers.prior import Prior
+from ..planes import row_energy
+from .base import Layer, scaled
+from .damping import Damping
+from .iterate import Block, Iterate
+from .vamp import block_noise, check_noise_variance
+
+# A device's step: the first, its range, and how far its logarithm moves in a layer, on average and at most.
+_FIRST, _LEAST, _MOST, _DRIFT, _RATE = 0.3, 0.02, 0.8, -0.2, 0.4
+# All devices reach for the same unexplained power. In one layer they may add this share to the covariance.
+_GROWTH = 0.3
+# The factor by which σ² may change in a layer, and by which it falls at least towards one that is given.
+_FASTEST, _SLOWEST = 100.0, 2.0
+
+
+class _Fit(NamedTuple):
+    """C = A·diag(x)·Aᴴ + σ²·I, and W with W·C·Wᴴ = I."""
+
+    whitened: Tensor  # the conjugate of W·[A, I, Y], as planes (2, L, ..., N + L + M)
+    powers: Tensor  # x
+    noise: Tensor  # σ²
+    precision: Tensor  # q = aᴴ·C⁻¹·a
+    misfit: Tensor  # the factor by which the data would change σ²
+    noise_share: Tensor  # σ²·tr(C⁻¹)/L
+    steps: Tensor
+    gap: Tensor  # how far each power was from its target, times q
+
+
+class CovarianceLayer(Layer):
+    """Covariance fitting (after Fengler, Haghighatshoar, Jung and Caire), for many antennas.
+
+    It keeps a power x for each device, so that C = S·diag(x)·Sᴴ + σ²·I explains Y·Yᴴ/M, and can find more
+    active devices than there are pilot symbols. With q = sᴴ·C⁻¹·s, a device's pseudo-data u = sᴴ·C⁻¹·Y/q is
+    its channel plus noise of variance τ² = 1/q − x, and neither depends on its own x. The layer moves every
+    x towards the posterior power ‖η(u)‖²/M + τ²·η′(u), and forms u again. A layer costs N·L·(2·L + M).
+
+    Args:
+        denoiser: η. `MMSEDenoiser` with gains, and `MixtureDenoiser` without.
+        damping: "adaptive" shortens a device's step while its power oscillates. A number d keeps that share
+            of every last power; below 0.7 the iteration may not settle.
+        noise_variance: σ², of each entry of the noise in the received signal, which the layers approach from
+            the received power. By default it is estimated.
+
+    Learnable: the logarithms of factors on the denoiser's τ² (`noise_scale`), on its output (`output_scale`)
+    and on σ² (`ridge`); and an offset to the log-odds of the `step`.
+
+    Example:
+        >>> from torch_siamp import SIAMP, MMSEDenoiser, Scenario
+        >>> scenario = Scenario(devices=200, pilot_length=16, antennas=64, blocks=1)
+        >>> pilots = scenario.make_pilots()
+        >>> draw = scenario.sample(pilots)
+        >>> net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, 30, iteration="covariance")
+        >>> net(draw.received, draw.path_gain).channels.shape
+        torch.Size([1, 1, 200, 64])
+    """
+
+    learnable: ClassVar[dict[str, Any]] = dict.fromkeys(("noise_scale", "output_scale", "step", "ridge"), ())
+    noise_scale: Tensor | None
+    output_scale: Tensor | None
+    step: Tensor | None
+    ridge: Tensor | None
+
+    def __init__(
+        self, denoiser: Denoiser, damping: float | str = "adaptive", noise_variance: float | None = None
+    ) -> None:
+        super().__init__(denoiser)
+        check_noise_variance(noise_variance)
+        self.damping, self.noise_variance = Damping.of(damping).fixed, noise_variance
+
+    def begin(self, iterate: Iterate) -> Iterate:
+        """x = 0 and σ² = mean |Y|², whose pseudo-data are those of `Iterate.start`."""
+        if isinstance(iterate.planes.extra, _Fit):
+            return iterate
+        block = iterate.block
+        columns, ones = _columns(block), torch.ones_like(block.power)
+        precision = row_energy(columns[..., : block.unit.shape[-1]]) / block.power
+        zeros = torch.zeros_like(precision)
+        fit = _Fit(
+            columns * block.power.rsqrt(), zeros, block.power, precision, ones, ones, zeros + _FIRST, zeros
+        )
+        return iterate.with_planes(iterate.planes._replace(extra=fit))
+
+    def forward(self, iterate: Iterate, prior: Prior) -> Iterate:
+        iterate = self.begin(iterate)
+        block, last = iterate.block, iterate.planes
+        _, antennas, *_, length = last.residual.shape
+
+        told = scaled(last.device_noise(), self.noise_scale)
+        eta = self.linearize(iterate, prior, told)
+        channels = scaled(eta.estimate, self.output_scale)
+        fit = self.move_powers(last.extra, row_energy(channels) / antennas + told * eta.slopes.relu(), length)
+        fit = fit._replace(noise=self.next_noise(fit, block))
+        fit, pseudo_data, residual = _solve(fit, length)
+
+        # Where x is far above τ², rounding hides τ² in 1/q − x. The floor leaves the shrinkage at 1.
+        noise = torch.maximum(1 / fit.precision - fit.powers, 100 * torch.finfo(told.dtype).eps * fit.powers)
+        variance, wiener = 1 / noise.reciprocal().mean(-1, keepdim=True), fit.powers * fit.precision
+        # Short steps hardly change the residual, so the move on record is the way that was left to go.
+        drift = (fit.noise / last.extra.noise).log() * fit.noise_share
+        way = torch.linalg.vector_norm(torch.cat([fit.gap, drift * length**0.5], -1), dim=-1, keepdim=True)
+        now = last._replace(
+            channels=channels,
+            message=pseudo_data * wiener,
+            residual=residual,
+            pseudo_data=pseudo_data,
+            noise_variance=variance,
+            noise_profile=noise / variance,
+            divergence=wiener.mean(-1, keepdim=True),
+            move=residual - last.residual,
+            move_size=way * (antennas * variance).sqrt(),
+            fitted=eta.fitted,
+            extra=fit,
+        )
+        return iterate.with_planes(now)
+
+    def move_powers(self, fit: _Fit, target: Tensor, length: int) -> _Fit:
+        """A step of every x towards `target`."""
+        gap = (target - fit.powers) * fit.precision
+        if self.damping is None:
+            agreement = 2 * gap * fit.gap / (gap.square() + fit.gap.square() + 1e-8)
+            steps = (fit.steps * (_DRIFT * agreement.square() + _RATE * agreement).exp()).clamp(_LEAST, _MOST)
+        else:
+            steps = torch.full_like(gap, 1 - self.damping)
+        taken = steps if self.step is None else steps / (steps + (1 - steps) * (-self.step).exp())
+        rise, fall = (taken * gap).relu(), (taken * -gap).relu()
+        room = fall.sum(-1, keepdim=True) + _GROWTH * length
+        rise = rise * room / rise.sum(-1, keepdim=True).maximum(room)
+        # The floor keeps subnormal numbers, which are slow, out of the products.
+        powers = (fit.powers + (rise - fall) / fit.precision).maximum(1e-12 / fit.precision)
+        return fit._replace(powers=powers, steps=steps, gap=gap)
+
+    def next_noise(self, fit: _Fit, block: Block) -> Tensor:
+        """A fixed-point step to the most likely σ², or a step to the one given."""
+        noise = fit.noise * fit.misfit.clamp(1 / _FASTEST, _FASTEST)
+        if self.noise_variance is not None:
+            noise = noise.minimum(fit.noise / _SLOWEST).maximum(block_noise(self.noise_variance, block))
+        return scaled(noise, self.ridge).maximum(100 * block.floor)
+
+    def extra_repr(self) -> str:
+        damping = "adaptive" if self.damping is None else self.damping
+        return f"damping={damping}, noise_variance={self.noise_variance}"
+
+
+def _columns(block: Block) -> Tensor:
+    """The conjugate of [A, I, Y]. A comes from the block's own product, so any operator will do."""
+    parts, _, *batch, length = block.received.shape
+    identity = torch.eye(parts * length, length, dtype=block.power.dtype, device=block.power.device)
+    identity = identity.view(parts, length, *[1] * len(batch), length).expand(-1, -1, *batch, -1).contiguous()
+    pilots = block.products.match(identity, identity.new_zeros(*identity.shape[:-1], block.unit.shape[-1]))
+    real, *imag = block.received.transpose(1, -1).unbind()
+    return torch.cat([pilots, identity, torch.stack([real, *(-part for part in imag)])], -1)
+
+
+def _solve(fit: _Fit, length: int) -> tuple[_Fit, Tensor, Tensor]:
+    """Whiten for the fit's new x and σ². Returns it with U, and with R = σ²·C⁻¹·Y.
+
+    Gains span 80 dB or more, and single precision cannot factorise such a C. So only its change is
+    factorised, in the coordinates that whitened the last one.
+    """
+    devices = fit.powers.shape[-1]
+    sizes = [devices + length, fit.whitened.shape[-1] - devices - length]
+    columns = fit.whitened[..., : sizes[0]]
+    weights = torch.cat([fit.powers, fit.noise.expand(*fit.noise.shape[:-1], length)], -1)
+    factor, failed = torch.linalg.cholesky_ex(gram(columns, columns * (weights * sizes[0])).mT)
+    identity = torch.eye(length, dtype=factor.dtype, device=factor.device)
+    whitened = _multiply(torch.linalg.solve_triangular(factor, identity, upper=False), fit.whitened)
+
+    columns, signal = whitened.split(sizes, -1)
+    real, *imag = signal.movedim(1, -1).unbind()
+    solved = _multiply(torch.complex(real, -imag[0]) if imag else real, columns)  # [A, I]ᴴ·C⁻¹·Y
+    matched, filtered = solved.split([devices, length], -1)
+    precision, diagonal = row_energy(columns).split([devices, length], -1)
+    precision, trace = (
+        precision.masked_fill(failed.unsqueeze(-1) > 0, torch.nan),
+        diagonal.sum(-1, keepdim=True),
+    )
+    misfit = row_energy(filtered).sum(-1, keepdim=True) / (sizes[1] * trace)
+    fit = fit._replace(
+        whitened=whitened, precision=precision, misfit=misfit, noise_share=fit.noise * trace / length
+    )
+    return fit, matched / precision, filtered * fit.noise
+
+
+def _multiply(matrix: Tensor, planes: Tensor) -> Tensor:
+    """(..., K, L) times planes (2, L, ..., N), as one real product for each block: (2, K, ..., N)."""
+    if matrix.is_complex():
+        real, imag = matrix.real, matrix.imag
+        matrix = torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2)
+    return (matrix @ planes.flatten(0, 1).movedim(0, -2)).movedim(-2, 0).unflatten(0, (len(planes), -1))
