@@ -113,7 +113,7 @@ class VAMPLayer(OAMPLayer):
 
     @classmethod
     def suits(cls, pilots: Diagnosis) -> bool:
-        return getattr(pilots, "uneven", False)
+        return pilots.uneven
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, noise_variance={self.noise_variance}"
