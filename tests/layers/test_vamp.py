@@ -15,7 +15,7 @@ SPOILED = {
     "ill-conditioned": lambda s: gaussian_pilots(*s.shape, condition_number=100),
     "0/1": lambda s: (s.real > 0).to(s.dtype),
     "non-zero mean": lambda s: s + 0.2,
-    "repeated rows": lambda s: torch.cat([s[:80], s[:20]]),
+    "repeated rows": lambda s: torch.cat([s[:70], s[:10].repeat(3, 1)]),
 }
 
 
