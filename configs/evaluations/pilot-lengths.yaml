@@ -1,4 +1,4 @@
-# How short the pilots may be. scripts/pilot_lengths.py turns pilot-lengths*.yaml into a table and a plot.
+# How short the pilots may be. scripts/benchmarks/pilot_lengths.py makes a table and a plot of these presets.
 version: 1
 scenario: paper-mmse-m2
 sweep:

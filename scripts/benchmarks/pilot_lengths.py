@@ -1,4 +1,4 @@
-"""The pilot length that each receiver needs: python scripts/pilot_lengths.py [FOLDER].
+"""The pilot length that each receiver needs: python scripts/benchmarks/pilot_lengths.py [FOLDER].
 
 Runs, or reads back from FOLDER, the presets named in PRESETS.
 """

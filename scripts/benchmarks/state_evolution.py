@@ -1,4 +1,4 @@
-"""State evolution beside simulation: python scripts/state_evolution.py [FOLDER]."""
+"""State evolution beside simulation: python scripts/benchmarks/state_evolution.py [FOLDER]."""
 
 import sys
 from dataclasses import replace
