@@ -1,4 +1,4 @@
-"""The figures of the table of claims: python scripts/benchmarks/paper_claims.py [FOLDER of siamp reproduce]."""
+"""The table of claims: python scripts/benchmarks/paper_claims.py [FOLDER of siamp reproduce]."""
 
 import sys
 from pathlib import Path

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 
 from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, Scenario
-from torch_siamp.evaluation import Experiment, evaluate, missed_detection
-from torch_siamp.evaluation.plots import draw_line, new_figure, save_figure
+from torch_siamp.evaluation import Experiment, evaluate, missed_detection, receiver_colours
+from torch_siamp.evaluation.plots import new_figure, save_figure
 from torch_siamp.evaluation.results import Estimate, markdown_table
 
 TARGET = 0.01
-PRESETS = {  # each with the end of its labels, and its dashes
-    "pilot-lengths": ("", "-"),
-    "pilot-lengths-zadoff-chu": (", Zadoff-Chu", ":"),
-    "pilot-lengths-coupled": (", coupled", "--"),
+PRESETS = {  # each with the end of its labels
+    "pilot-lengths": "",
+    "pilot-lengths-zadoff-chu": ", Zadoff-Chu",
+    "pilot-lengths-coupled": ", coupled",
 }
 
 
@@ -44,33 +44,38 @@ def told_the_neighbours(length: int) -> float:
     return missed_detection(torch.stack(scores, 1), draw.active[:, 2:])
 
 
+def plot(needed: dict[str, Estimate], stem: Path) -> list[Path]:
+    """A row for each receiver: the length that it needs, with its interval."""
+    figure, (panel,) = new_figure()
+    figure.set_size_inches(6.4, 3.6)
+    for (label, colour), length in zip(receiver_colours(needed).items(), needed.values(), strict=True):
+        reach = [[length.value - length.low], [length.high - length.value]]
+        panel.errorbar([length.value], [label], xerr=reach, fmt="o", color=colour, capsize=3)
+    panel.invert_yaxis()
+    panel.set_xlabel(r"pilot length $L$ for $P_\mathrm{MD}$ = 0.01 at $P_\mathrm{FA}$ = 0.01")
+    return save_figure(figure, stem)
+
+
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    figure, (panel,) = new_figure()
-    figure.set_size_inches(6.4, 5.4)
-    panel.set(yscale="log", xlabel="pilot length $L$", ylabel=r"$P_\mathrm{MD}$ at $P_\mathrm{FA}$ = 0.01")
-    panel.axhline(TARGET, color="grey", linewidth=0.8, linestyle=":")
     needed = {}
-    colours: dict[str, int] = {}  # a receiver keeps its colour on other pilots
-    for preset, (mark, dashes) in PRESETS.items():
+    for preset, mark in PRESETS.items():
         results = evaluate(Experiment.load(preset), folder / f"{preset}.json")
         lengths = results.config["sweep"]["pilot_length"]
         lines = [(receiver, receiver, "p_md") for receiver in results.config["receivers"]]
         if not mark:
             lines[:1] = [("paper", "paper", "p_md_statistic"), ("paper, posterior score", "paper", "p_md")]
         for name, receiver, metric in lines:
-            label = name + mark
-            estimates = [results.metric(receiver, metric, point=i) for i in range(len(lengths))]
-            draw_line(panel, colours.setdefault(name, len(colours)), label, lengths, estimates)
-            panel.lines[-1].set(linestyle=dashes)
-            needed[label] = Estimate(*(crossing(lengths, column) for column in zip(*estimates, strict=True)))
-    panel.set(ylim=(1e-3, 0.4), xlim=(218, 272))
+            columns = zip(
+                *(results.metric(receiver, metric, point=i) for i in range(len(lengths))), strict=True
+            )
+            needed[name + mark] = Estimate(*(crossing(lengths, column) for column in columns))
     rows = [
         [label, f"{length:.0f}", f"{1 - length.value / needed['paper'].value:.1%}"]
         for label, length in needed.items()
     ]
     print(markdown_table([["receiver", "L", "saved"], *rows]))
-    print(*save_figure(figure, folder / "pilot-lengths"))
+    print(*plot(needed, folder / "pilot-lengths"))
     length = round(0.88 * needed["paper"].value)
     print(f"Gaussian pilots, told both neighbours, L = {length}: {told_the_neighbours(length):.4f}")
 

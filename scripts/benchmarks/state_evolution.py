@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 
 from torch_siamp import SIAMP, MMSEDenoiser, RadialDenoiser, Scenario, SoftThresholdDenoiser
-from torch_siamp.evaluation import missed_detection, state_evolution
-from torch_siamp.evaluation.plots import COLOURS, new_figure, save_figure
+from torch_siamp.evaluation import RECEIVER_COLOURS, missed_detection, state_evolution
+from torch_siamp.evaluation.plots import new_figure, save_figure
 
 LARGE = Scenario(devices=8000, blocks=3, min_distance=150, transmit_power_dbm=0)
 SMALL = Scenario(blocks=3)
@@ -52,10 +52,11 @@ def main(folder: Path) -> None:
     for panel, (name, scenario, denoiser, layers, damping) in zip(panels, cases, strict=True):
         predicted, simulated = (values[..., -1, :] for values in compare(scenario, denoiser, layers, damping))
         x = range(1, layers + 1)
-        panel.plot(x, simulated.T, color="grey", linewidth=0.4, alpha=0.5)[0].set_label("single blocks")
+        panel.plot(x, simulated.T, color=RECEIVER_COLOURS["previous"], linewidth=0.4, alpha=0.2)
+        panel.lines[-1].set_label("single blocks")
         mean = 10 * torch.log10((10 ** (simulated / 10)).mean(0))
-        panel.plot(x, mean, "o", color=COLOURS[0], markersize=3.5, label="their mean")
-        panel.plot(x, predicted, color=COLOURS[1], label="state evolution")
+        panel.plot(x, mean, "o", color=RECEIVER_COLOURS["previous"], markersize=3.5, label="their mean")
+        panel.plot(x, predicted, color="black", label="state evolution")
         panel.set(xlabel="layer", ylabel=r"$\tau^2/\sigma^2$ (dB)", xticks=range(0, layers + 1, layers // 4))
         panel.set_title(f"{name}, $N$ = {scenario.devices}, $L$ = {scenario.pilot_length}", fontsize=10)
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,6 @@
-"""3GPP channels from Sionna, sent through the simulator: python sionna_channels.py [--small].
+"""3GPP channels from Sionna, sent through the simulator.
 
-It needs `pip install sionna-no-rt`, and saves sionna_channels.png.
+It needs `pip install sionna-no-rt`, takes --small, and saves sionna_channels.png.
 """
 
 import sys
@@ -17,8 +17,8 @@ from torch_siamp.evaluation import RECEIVER_COLOURS, missed_detection
 SMALL = "--small" in sys.argv
 CARRIER, SPACING = 3.5e9, 1e-3  # Hz, and seconds between blocks
 SPEEDS = [3, 120] if SMALL else [3, 15, 120]  # km/h
-devices, blocks, sequences = (20, 4, 4) if SMALL else (300, 20, 16)
-scenario = Scenario(devices, devices // 7, antennas=4, blocks=blocks, equal_gains=True, snr_db=10)
+devices, blocks, sequences = (20, 4, 4) if SMALL else (300, 20, 8)
+scenario = Scenario(devices, devices // 10, antennas=4, blocks=blocks)
 
 
 def urban_microcell(speed_kmh: float) -> torch.Tensor:
@@ -40,7 +40,7 @@ config.seed = 0
 figure = Figure(figsize=(9, 3.6), layout="constrained")
 left, right = figure.subplots(1, 2)
 pilots = scenario.make_pilots()
-missed: dict[str, list[float]] = {"none": [], "filter": []}
+missed: dict[str, list[float]] = {"filter": [], "track": []}
 for speed, dashes in zip(SPEEDS, ("-", "--", ":"), strict=False):
     fading = urban_microcell(speed)
     correlation = (fading[0].conj() * fading).mean((1, 2)).real / fading[0].abs().square().mean()
@@ -49,7 +49,8 @@ for speed, dashes in zip(SPEEDS, ("-", "--", ":"), strict=False):
     for kind, rates in missed.items():
         net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, 5 if SMALL else 40, side_information=kind)
         with torch.no_grad():
-            rates.append(missed_detection(net(draw.received, draw.path_gain).score, draw.active))
+            score = net(draw.received, draw.path_gain).score
+        rates.append(missed_detection(score[:, blocks // 2 :], draw.active[:, blocks // 2 :]))
         print(f"{speed} km/h, side information {kind}: P_MD {rates[-1]:.4f}")
 
 for kind, rates in missed.items():
@@ -58,4 +59,4 @@ left.set(xlabel="lag (ms)", ylabel="correlation of the channels")
 right.set(ylabel=r"$P_\mathrm{MD}$ at $P_\mathrm{FA}$ = 0.01", ylim=(0, None))
 left.legend()
 right.legend(title="side information")
-figure.savefig("sionna_channels.png", dpi=150)
+figure.savefig("sionna_channels.png", dpi=110)

@@ -143,7 +143,7 @@ def test_a_config_names_a_function_and_results_import_nothing(tmp_path, monkeypa
 
 def test_times_are_recorded_for_a_block(tmp_path, monkeypatch):
     ticks = count()
-    monkeypatch.setattr(monte_carlo, "_clock", lambda device: next(ticks))
+    monkeypatch.setattr(monte_carlo, "_clock", lambda *_: next(ticks))
     run({"a": matched()}, tmp_path / "r.json", sequences=4)
     results = Results.load(tmp_path / "r.json")
     assert results.seconds_per_block("a") == 1 / 8 and "125.00" in results.table()

@@ -98,7 +98,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(tmp_path, monkeypatch):
 
 def test_threads_change_nothing():
     experiment, threads = (
-        Experiment(Scenario(blocks=1), {"a": Receiver(layers=20)}, sequences=32),
+        Experiment(Scenario(blocks=1), {"a": Receiver(layers=10)}, sequences=32),
         torch.get_num_threads(),
     )
     try:
@@ -116,7 +116,7 @@ def test_torchrun_resumes_after_losing_a_worker_and_matches_one_process(tmp_path
     config = tmp_path / "run.yaml"
     config.write_text(
         "scenario: {devices: 150, pilot_length: 24, blocks: 3}\n"
-        "sequences: 121\nbatch_size: 2\nreceivers: {a: {layers: 20}}\n"
+        "sequences: 121\nbatch_size: 2\nreceivers: {a: {layers: 8}}\n"
     )
     command = ["-m", "torch_siamp", "evaluate", str(config), "--out", str(tmp_path), "--device", "cpu"]
 

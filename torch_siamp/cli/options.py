@@ -3,17 +3,20 @@
 from collections.abc import Iterable
 from typing import Any
 
+import torch
+
+from ..evaluation import Experiment, Receiver
 from ..io.config import parse_value
 from ..simulation import Scenario
 
 
-def parse_changes(changes: Iterable[str]) -> dict[str, Any]:
+def parse_changes(changes: Iterable[str], flag: str = "--set", form: str = "KEY=VALUE") -> dict[str, Any]:
     parsed = {}
     for change in changes:
         key, equals, value = change.partition("=")
         if not equals:
-            raise ValueError(f"--set takes KEY=VALUE, got {change!r}")
-        parsed[key.strip()] = parse_value(value, f"--set {key}")
+            raise ValueError(f"{flag} takes {form}, got {change!r}")
+        parsed[key.strip()] = parse_value(value, f"{flag} {key}")
     return parsed
 
 
@@ -31,3 +34,12 @@ def draw_size(scenario: Scenario, sequences: int, copies: int) -> int:
         pilots *= 4
     jakes = 24 * scenario.blocks**2 if scenario.speed_kmh else 0
     return pilots + jakes + 8 * copies * sequences * scenario.blocks * scenario.devices * scenario.antennas
+
+
+def check_experiment_size(experiment: Experiment, max_gb: float) -> None:
+    depth = max((r.layers or 60) if isinstance(r, Receiver) else 60 for r in experiment.receivers.values())
+    size = min(experiment.batch_size, experiment.sequences)
+    at_once = min(torch.get_num_threads(), -(-experiment.sequences // size))
+    for point in experiment.points():
+        need = draw_size(experiment.scenario_at(point), size * at_once, 10 + 4 * depth * experiment.by_layer)
+        check_size(f"{at_once} batch(es) at once", need, max_gb, "lower batch_size")

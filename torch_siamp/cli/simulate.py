@@ -23,7 +23,13 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.out, inputs=inputs, suffixes=(".npz", ".mat"))
     trace = None
     if arguments.trace:
-        trace = load_trace(arguments.trace, max_gb=arguments.max_gb)
+        trace = load_trace(
+            arguments.trace,
+            devices=None if pilots is None else pilots.shape[1],
+            block_duration=getattr(arguments, "block_duration", None),
+            first_index=getattr(arguments, "first_index", None),
+            max_gb=arguments.max_gb,
+        )
         scenario = replace(scenario, blocks=trace.shape[0], devices=trace.shape[1])
     # The file holds any pilots as a matrix.
     size = draw_size(replace(scenario, pilots="gaussian"), 1, copies=4)

@@ -1,6 +1,6 @@
 """Compare receivers by Monte Carlo, and predict them by state evolution."""
 
-from .baselines import oracle_lmmse, search_thresholds
+from .baselines import ScaledSoftThreshold, oracle_lmmse, search_thresholds
 from .colours import RECEIVER_COLOURS, receiver_colours
 from .experiment import Experiment
 from .figures import reproduce
@@ -17,6 +17,7 @@ __all__ = [
     "Experiment",
     "Receiver",
     "Results",
+    "ScaledSoftThreshold",
     "block_nmse_db",
     "detection_curve",
     "evaluate",

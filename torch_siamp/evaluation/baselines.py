@@ -1,5 +1,10 @@
-"""Bounds that use what a receiver cannot know."""
+"""Bounds that use what a receiver cannot know, and soft thresholds tuned to a cell.
 
+DCS-AMP needs nothing here: `side_information="track-smooth"` is the whole of it, and "track" its filtering
+mode. "smooth" and "filter" are its messages about the support alone.
+"""
+
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,14 +13,27 @@ import torch
 from torch import Tensor
 
 from .._inputs import as_activity, as_path_gain, as_received, as_tensor
-from ..denoisers import SoftThresholdDenoiser, minimax_threshold
+from ..denoisers import Prior, SoftThresholdDenoiser, minimax_threshold
 from ..pilots import DensePilots, Pilots
 from ..pilots.base import align
 from ..simulation import Scenario
 from .population import Population
 from .quadrature import check_modelled
 
-__all__ = ["oracle_lmmse", "search_thresholds"]
+__all__ = ["ScaledSoftThreshold", "oracle_lmmse", "search_thresholds"]
+
+
+class ScaledSoftThreshold(SoftThresholdDenoiser):
+    """The soft threshold at `factor` times the minimax thresholds. In ISTA it scales the penalty."""
+
+    def __init__(self, factor: float = 1.0) -> None:
+        super().__init__()
+        if not 0 < factor < math.inf:
+            raise ValueError(f"factor must be positive and finite, got {factor!r}")
+        self.factor = factor
+
+    def threshold(self, prior: Prior) -> Tensor:
+        return self.factor * super().threshold(prior)
 
 
 def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_variance: float) -> Tensor:

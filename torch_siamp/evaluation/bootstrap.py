@@ -95,10 +95,10 @@ def _interval(values: Array, groups: int) -> Any:
     """[value, low, high], with None where a metric is undefined. A curve gives a list of those."""
     if values.ndim > 1:
         return [_interval(column, groups) for column in values.T]
-    replicates = values[1:][np.isfinite(values[1:])]
+    replicates = np.sort(values[1:][np.isfinite(values[1:])])
     if not math.isfinite(values[0]) or not len(replicates):
         return [None, None, None]
     # Plain percentiles are too narrow for few groups; these are widened as Student's t is.
     tail = ndtr(math.sqrt(groups / (groups - 1)) * stdtrit(groups - 1, 0.025))
-    low, high = np.quantile(replicates, [tail, 1 - tail])
+    low, high = np.interp([tail, 1 - tail], np.linspace(0, 1, len(replicates)), replicates)
     return [float(f"{number:.6g}") for number in (values[0], min(low, values[0]), max(high, values[0]))]

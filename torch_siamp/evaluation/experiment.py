@@ -39,6 +39,9 @@ class Experiment:
         first_block: overall figures pool the blocks from this one on, counting from 1.
         by_layer: also report every layer.
         reference: the receiver that the others' paired differences are taken from; the first by default.
+        known_gains: if false, every receiver but the oracle gets None for the path gains.
+        cpu_time: on the CPU, time the receivers by their thread's processor time, which other programs do
+            not lengthen. It misses work that a receiver hands to other threads or processes.
     """
 
     scenario: Scenario
@@ -52,6 +55,8 @@ class Experiment:
     first_block: int = 1
     by_layer: bool = False
     reference: str | None = None
+    known_gains: bool = True
+    cpu_time: bool = False
 
     def __post_init__(self) -> None:
         if not self.receivers:
@@ -86,7 +91,7 @@ class Experiment:
             raise ValueError("scenario must be a preset's name, a file or a mapping of fields")
         typed = from_mapping(_Written, values, where=str(source))
         receivers = {
-            label: _read_receiver(entry, path, f"{source}: receivers.{label}")
+            label: read_receiver(entry, path, f"{source}: receivers.{label}")
             for label, entry in (typed.receivers or {}).items()
         }
         rest = {name: getattr(typed, name) for name in values if name != "receivers"}
@@ -135,7 +140,8 @@ def _digest(path: str | Path) -> str:
     return digest.hexdigest()
 
 
-def _read_receiver(entry: Any, config: Path, where: str) -> Receiver | NamedFunction:
+def read_receiver(entry: Any, config: Path, where: str) -> Receiver | NamedFunction:
+    """A receiver as the file `config` writes it."""
     if isinstance(entry, str):
         entry = {"function": entry}
     if isinstance(entry, Mapping) and "function" in entry:

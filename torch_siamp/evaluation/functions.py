@@ -71,7 +71,8 @@ def prepare_any(label: str, given: Receiver | Factory, scenario: Scenario, pilot
         )
 
     def run(draw: Draw, by_layer: bool) -> Result | Tensor:
-        return _checked(f"receiver {label!r}", receiver(draw.received.clone(), draw.path_gain.clone()), draw)
+        output = receiver(draw.received.clone(), copy.deepcopy(draw.path_gain))
+        return _checked(f"receiver {label!r}", output, draw)
 
     return run, pilots
 

@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -102,9 +102,10 @@ def _count(
         return
     scenario, size = experiment.scenario_at(point), experiment.batch_size
     pilots = scenario.make_pilots(derive_seed("evaluate", experiment.seed), device=device)
-    runners = {
-        label: prepare_any(label, each, scenario, pilots) for label, each in experiment.receivers.items()
-    }
+    runners = {}
+    for label, receiver in experiment.receivers.items():
+        with _naming(label):
+            runners[label] = prepare_any(label, receiver, scenario, pilots)
 
     @torch.no_grad()
     def work(first: int) -> tuple[int, dict[str, Batch]]:
@@ -113,9 +114,13 @@ def _count(
         shared = scenario.sample(pilots, count, seed)
         for label, (run, sent) in runners.items():
             draw = shared if sent is pilots else scenario.sample(sent, count, seed)
-            start = _clock(device)
-            output = run(draw, experiment.by_layer)
-            tallies[label] = tally_batch(output, draw, experiment.first_block, _clock(device) - start)
+            if not _knows_gains(experiment, experiment.receivers[label]):
+                draw = replace(draw, path_gain=None)  # type: ignore[arg-type]
+            start = _clock(device, experiment.cpu_time)
+            with _naming(label):
+                output = run(draw, experiment.by_layer)
+            seconds = _clock(device, experiment.cpu_time) - start
+            tallies[label] = tally_batch(output, draw, experiment.first_block, seconds)
         return count, tallies
 
     batches = workers.in_order(work, range(state.sequences, experiment.sequences, size), device)
@@ -137,14 +142,34 @@ def _enough(experiment: Experiment, state: Progress) -> bool:
     return all(
         misses(state.tallies[label], experiment.first_block, experiment.false_alarm) >= experiment.errors
         for label, receiver in experiment.receivers.items()
-        if not (isinstance(receiver, Receiver) and receiver.oracle)
+        if not _is_oracle(receiver)
     )
 
 
-def _clock(device: torch.device) -> float:
+def _is_oracle(receiver: object) -> bool:
+    return isinstance(receiver, Receiver) and receiver.oracle
+
+
+def _knows_gains(experiment: Experiment, receiver: object) -> bool:
+    refuses = isinstance(receiver, Receiver) and not receiver.known_gains
+    return _is_oracle(receiver) or (experiment.known_gains and not refuses)
+
+
+@contextmanager
+def _naming(label: str) -> Iterator[None]:
+    """Say which of the receivers refused."""
+    try:
+        yield
+    except ValueError as error:
+        if f"receiver {label!r}" in str(error):
+            raise
+        raise ValueError(f"receiver {label!r}: {error}") from error
+
+
+def _clock(device: torch.device, cpu_time: bool) -> float:
     if device.type == "cuda":
         torch.cuda.synchronize(device)
-    return time.perf_counter()
+    return time.thread_time() if cpu_time and device.type == "cpu" else time.perf_counter()
 
 
 def _seconds(tally: Tally) -> float | None:
@@ -171,8 +196,9 @@ def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> 
         return Progress(Results(config, versions, CURVE_FALSE_ALARMS, []))
     source = path if path.exists() else _partial(path)
     state = Progress(Results.load(path)) if path.exists() else Progress.load(source)
-    stored = dict(state.results.config)
-    stored["scenario"] = asdict(Scenario()) | stored.get("scenario", {})  # earlier releases had fewer fields
+    # Earlier releases had fewer fields.
+    stored = {"known_gains": True, "cpu_time": False} | state.results.config
+    stored["scenario"] = asdict(Scenario()) | stored.get("scenario", {})
     if differing := [name for name, value in config.items() if stored.get(name) != value]:
         advice = f"set seed to {stored.get('seed')}, " * (differing == ["seed"])
         raise ValueError(

@@ -91,7 +91,7 @@ def save_figure(figure: Figure, stem: Path, suffixes: Iterable[str] = (".png", "
         line.get_label(): line
         for panel in figure.axes
         for line in panel.lines
-        if panel.get_legend() is None and not str(line.get_label()).startswith("_child")
+        if panel.get_legend() is None and not str(line.get_label()).startswith(("_child", "_nolegend_"))
     }
     if lines:
         columns = min(len(lines), 2 * len(figure.axes))

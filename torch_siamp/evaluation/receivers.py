@@ -46,6 +46,7 @@ class Receiver:
         learn_gain: learn the path gains from the signal.
         search_thresholds: use exhaustively searched soft thresholds. It needs perfect side information.
         oracle: the LMMSE estimator that knows the support. It takes no other field.
+        known_gains: if false, this receiver is not told the path gains.
     """
 
     denoiser: Named = None
@@ -67,6 +68,7 @@ class Receiver:
     search_thresholds: bool = False
     oracle: bool = False
     field: str | None = None
+    known_gains: bool = True
 
     def __post_init__(self) -> None:
         if isinstance(self.denoiser, str) and not {".", ":"} & set(self.denoiser):

@@ -1,0 +1,27 @@
+# Pilots with a condition number of 100. `siamp compare` runs every regime.
+version: 1
+scenario: {devices: 1000, pilot_length: 150, blocks: 8, condition_number: 100}
+sequences: 16
+first_block: 3
+reference: filter
+cpu_time: true
+receivers:
+  paper: {damping: 0.05, onsager: matrix, normalize_pilots: false}
+  none: {side_information: none}
+  previous: {side_information: previous}
+  filter: {side_information: filter}
+  smooth: {side_information: smooth}
+  track: {side_information: track}
+  track-smooth: {side_information: track-smooth}
+  mixture: {denoiser: mixture, side_information: filter, known_gains: false}
+  vamp: {iteration: vamp, side_information: filter}
+  covariance: {iteration: covariance, side_information: filter, layers: 40}
+  soft:
+    denoiser: {class_path: torch_siamp.evaluation.ScaledSoftThreshold, init_args: {factor: 1.0}}
+    layers: 60
+  fista:
+    denoiser: {class_path: torch_siamp.evaluation.ScaledSoftThreshold, init_args: {factor: 1.0}}
+    iteration: fista
+    layers: 200
+  omp: {function: torch_siamp.evaluation.simultaneous_omp, arguments: {max_share: 0.9}}
+  oracle: {oracle: true}
