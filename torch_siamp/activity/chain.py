@@ -9,6 +9,8 @@ from .markov import PROBABILITY_MARGIN, MarkovActivity, log_odds
 
 # Evidence beyond this changes no belief in double precision, and subnormal numbers are slow.
 _CERTAIN = 50.0
+# With this many chains a CPU is faster block by block: the scan saves launches, but does more arithmetic.
+_WIDE = 2**14
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class Chain:
 
     def beliefs_before(self, evidence: Tensor, belief: Tensor) -> Tensor:
         """The forward filter over `evidence` (..., J, N): for each block, the belief in the one before it."""
+        if evidence.is_cpu and evidence[..., 0, :].numel() >= _WIDE and not torch.compiler.is_compiling():
+            beliefs = [belief.expand_as(evidence[..., 0, :])]
+            for seen in evidence.clamp(-_CERTAIN, _CERTAIN).unbind(-2)[:-1]:
+                beliefs.append(torch.sigmoid(seen + log_odds(self.predict(beliefs[-1]))))
+            return torch.stack(beliefs, dim=-2)
         chain = self.over_blocks()
         was = torch.arange(2, dtype=evidence.dtype, device=evidence.device).view(2, *[1] * evidence.ndim)
         woken = chain.predict(was).clamp(PROBABILITY_MARGIN, 1 - PROBABILITY_MARGIN)

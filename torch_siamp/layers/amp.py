@@ -55,16 +55,14 @@ class AMPLayer(Layer):
 
     def forward(self, iterate: Iterate, prior: Prior) -> Iterate:
         iterate = self.begin(iterate)
-        block, last = iterate.block, iterate.planes
+        block, last, damper, offset = iterate.block, iterate.planes, self.damper, self.damping
 
         eta, divergence = self.estimate(iterate, prior)  # X = η(U): equation (6)
-        channels = self.damper.before_residual(eta.estimate, last, self.damping)
+        channels = damper.before_residual(eta.estimate, last, offset)
         residual = self.add_onsager(block, last, eta, divergence) - block.products.project(channels)  # (7)
 
         now = last.moved(residual, message=channels, divergence=divergence, fitted=eta.fitted)
-        return iterate.with_planes(
-            self.match(block, self.damper.after_residual(block, now, last, self.damping))
-        )
+        return iterate.with_planes(self.match(block, damper.after_residual(block, now, last, offset)))
 
     def estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor]:
         """η(U) with the learned factors, and ⟨η′⟩."""

@@ -72,18 +72,19 @@ class _StackedOneDNNProducts(_StackedProducts):
     def __init__(self, planes: Tensor, matched: Tensor) -> None:
         super().__init__(planes, matched)
         self.signs = [self.sign.view(2, *[1] * axes) for axes in range(_MOST_AXES)]
+        self.halves = [planes.shape[-2]] * 2
 
     def project(self, channels: Tensor) -> Tensor:
         if channels.requires_grad or channels.ndim > _MOST_AXES:
             return super().project(channels)
-        by_real, by_imag = packed_linear(channels, self.down).chunk(2, dim=-1)
+        by_real, by_imag = packed_linear(channels, self.down).split_with_sizes(self.halves, -1)
         return torch.addcmul(by_real, by_imag.flip(0), self.signs[channels.ndim - 1], value=-1)
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
-        if residual.requires_grad or residual.ndim > _MOST_AXES:
+        if residual.requires_grad or channels.requires_grad or residual.ndim > _MOST_AXES:
             return super().match(residual, channels)
         rows = torch.cat([residual, residual.flip(0) * self.signs[residual.ndim - 1]], dim=-1)
-        return channels + packed_linear(rows, self.up)
+        return packed_linear(rows, self.up, channels)
 
 
 class _ThreeProducts:

@@ -25,18 +25,18 @@ def onednn_can_take(*operands: Tensor) -> bool:
 def onednn_linear(rows: Tensor, weight: Tensor) -> Tensor:
     """rows·weightᵀ."""
     if torch.compiler.is_compiling():
-        return torch.ops.torch_siamp.linear(rows, weight, False)
-    return _linear(rows, weight, False)
+        return torch.ops.torch_siamp.linear(rows, weight, False, None)
+    return _linear(rows, weight, False, None)
 
 
-def packed_linear(rows: Tensor, weight: Tensor) -> Tensor:
+def packed_linear(rows: Tensor, weight: Tensor, plus: Tensor | None = None) -> Tensor:
     """The same for few rows, with a packed copy that is kept for as long as `weight` lives."""
     if torch.compiler.is_compiling():
-        return torch.ops.torch_siamp.linear(rows, weight, True)
-    return _linear(rows, weight, True)
+        return torch.ops.torch_siamp.linear(rows, weight, True, plus)
+    return _linear(rows, weight, True, plus)
 
 
-def _linear(rows: Tensor, weight: Tensor, pack: bool) -> Tensor:
+def _linear(rows: Tensor, weight: Tensor, pack: bool, plus: Tensor | None) -> Tensor:
     if pack:
         key, version = id(weight), 0 if weight.is_inference() else weight._version
         if key not in _PACKED:
@@ -44,11 +44,13 @@ def _linear(rows: Tensor, weight: Tensor, pack: bool) -> Tensor:
         if _PACKED.get(key, (None,))[0] != version:
             _PACKED[key] = version, torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), 4)
         weight = _PACKED[key][1]
+    if plus is not None:
+        return torch.ops.mkldnn._linear_pointwise.binary(rows, plus, weight, None, "add")
     return torch.ops.mkldnn._linear_pointwise.default(rows, weight, None, "none", [], "")
 
 
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 _LIBRARY = torch.library.Library("torch_siamp", "FRAGMENT")
-_LIBRARY.define("linear(Tensor rows, Tensor weight, bool pack) -> Tensor")
+_LIBRARY.define("linear(Tensor rows, Tensor weight, bool pack, Tensor? plus) -> Tensor")
 _LIBRARY.impl("linear", _linear, "CPU")
-_LIBRARY.impl("linear", lambda rows, weight, pack: rows.new_empty(*rows.shape[:-1], len(weight)), "Meta")
+_LIBRARY.impl("linear", lambda rows, weight, *_: rows.new_empty(*rows.shape[:-1], len(weight)), "Meta")
