@@ -125,6 +125,9 @@ def test_an_offset_that_changes_does_not_move_the_events(text):
         ("46035.9986,1\n46035.9991,2", {}, "spreadsheet's days"),
         ('900,1\n"1,300",2', {}, "may mark thousands"),
         ("1,1\n2,2\nsoon,2\n3,1", {}, "line 4 .* has no time"),
+        ('900.5,1\n950.5,1\n"1,300.5",2', {}, "line 4 has the time '1,300.5'"),
+        ("1 300.5,1\n1 400.5,2", {}, "line 2 has the time '1 300.5'"),
+        ("1,1\n" * 30 + "later,2\n" * 21, {}, "line 32 .* has no time"),
         ("1,1\n2,\n3,1", {}, "line 3 has no device"),
         ("1,a,on\n2,a,off", {}, "switches a device off"),
         ("1,a\n2,b", {"devices": 3}, "names 2 devices"),
@@ -135,6 +138,23 @@ def test_an_offset_that_changes_does_not_move_the_events(text):
 def test_bad_logs(text, rows, options, message):
     with pytest.raises(ValueError, match=f"trace.csv: .*{message}"):
         text("time,device" + ",state" * ("off" in rows) + "\n" + rows, block_duration=60, **options)
+
+
+def test_a_gap_among_the_values_does_not_turn_zeros_into_events(text):
+    with pytest.raises(ValueError, match="line 4 has the value 'NaN'"):
+        text("time,device,value\n0,1,1\n0,2,0\n1,1,NaN\n1,2,1", block_duration=1)
+    trace, notes = text("time,device,value\ns,,°C\n0,1,21.5\n1,2,0\n2,1,-3", block_duration=1)
+    assert trace.tolist() == [[1, 0], [0, 1], [1, 0]] and "did not use 'value'" in notes
+
+
+def test_a_stray_byte_does_not_split_a_device(tmp_path):
+    (tmp_path / "log.csv").write_bytes("time,device,note\n0,Süd,ok\n1,Süd,20".encode() + b"\xb0C")
+    assert load(tmp_path / "log.csv", block_duration=1)[0].tolist() == [[1], [1]]
+
+
+def test_empty_lists_are_pointed_out(text):
+    trace, notes = text("1 5\n2 4 5\n1 2\n\n\n")
+    assert trace.sum(1).tolist() == [2, 3, 2, 0, 0] and "without activity: 2, from block 4" in notes
 
 
 def test_no_setting_is_ignored(text, save):

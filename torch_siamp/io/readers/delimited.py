@@ -20,14 +20,19 @@ def read_lines(file: IO[bytes]) -> Iterator[tuple[int, str]]:
     text = io.TextIOWrapper(file, encoding, errors="surrogateescape" if "8" in encoding else "replace")
     try:
         for number, line in enumerate(text, 1):
-            if not line.isascii() and re.search("[\udc80-\udcff]", line):
-                line = line.encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+            if not line.isascii():
+                line = re.sub("[\udc80-\udcff]+", _from_code_page, line)
             line = clean_line(line).rstrip("\n")
             if not (_COMMENT.match(line) or (len(line) < 2000 and _RULE.fullmatch(line))):
                 yield number, line
     finally:
         if not file.closed:
             text.detach()  # It would close the file.
+
+
+def _from_code_page(stray: re.Match[str]) -> str:
+    """Only the bytes that are not UTF-8, so that a name reads the same on every line."""
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -80,7 +80,11 @@ def find_columns(sample: list[tuple[int, str]]) -> Columns | None:
     rest = [index for index in table.filled if index not in (*start, *(end or ()), *table.dated)]
     device = table.device(rest)
     flags = [index for index in rest if index in table.binary and index != device]
-    values = [index for index in table.headed("value") if index in flags or _words(header[index]) in _COUNTS]
+    values = [  # A column of readings is no flag, but a few gaps do not make one so.
+        index
+        for index in table.headed("value")
+        if index in rest and (table.mostly(is_binary, index) or _words(header[index]) in _COUNTS)
+    ]
     values = values or (flags if not header and len(flags) == 1 else [])
 
     # A 0/1 table may have times too, and lists of indices may start with rising numbers.
@@ -147,18 +151,18 @@ class _Sample:
         self.dated: set[int] = set()
         for index in self.filled:
             if (
-                self._mostly(is_calendar, index)
+                self.mostly(is_calendar, index)
                 and self.roles[index] not in ("device", "duration")
                 and index not in self.dated
             ):
-                only_date = self._mostly(lambda cell: DATE.match(cell) and ":" not in cell, index)
+                only_date = self.mostly(lambda cell: DATE.match(cell) and ":" not in cell, index)
                 self.calendar.append(
-                    range(index, index + 1 + (only_date and self._mostly(CLOCK.match, index + 1)))
+                    range(index, index + 1 + (only_date and self.mostly(CLOCK.match, index + 1)))
                 )
                 self.dated.update(self.calendar[-1])
         self._header = header
 
-    def _mostly(self, test: Callable[[str], object], index: int) -> bool:
+    def mostly(self, test: Callable[[str], object], index: int) -> bool:
         cells = self.columns[index] if index < len(self.columns) else []
         return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
@@ -167,7 +171,7 @@ class _Sample:
 
     def times(self) -> tuple[range | None, range | None]:
         """The columns of the start and of the end."""
-        numeric = [index for index in self.filled if self._mostly(NUMBER.fullmatch, index)]
+        numeric = [index for index in self.filled if self.mostly(NUMBER.fullmatch, index)]
         if len(self.binary) > 2:  # Then `t_1`, `t_2` and so on head the blocks of a transposed table.
             numeric = [index for index in numeric if index not in self.binary]
         ends = [span for span in self.calendar if self.roles[span[0]] == "end"]
@@ -180,6 +184,8 @@ class _Sample:
             for index in numeric
             if not self.roles[index] and index not in self.binary and _is_timelike(self.columns[index])
         ]
+        if not candidates and self.headed("device"):  # Its times are spelled oddly, as the error will say.
+            candidates = [index for index in self.headed("time") if index in {*self.filled} - self.binary]
         if not candidates:
             return None, None
         start = candidates[0]

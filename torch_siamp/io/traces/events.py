@@ -13,9 +13,10 @@ from torch_siamp.io.readers.errors import Refused
 from torch_siamp.io.traces.columns import Columns
 from torch_siamp.io.traces.devices import Request, empty_trace, place_devices
 from torch_siamp.io.traces.table import MISSING, is_binary, is_zero
-from torch_siamp.io.traces.times import CLOCK, NUMBER, SECOND, is_time, parse_times
+from torch_siamp.io.traces.times import CLOCK, NUMBER, SECOND, TIME_FIX, UNITS, is_time, parse_times
 
 _TOTAL = re.compile(r"(grand )?(total|sum|count|rows)\b.*", re.IGNORECASE)
+_MAX_FOOTER_LINES = 20  # More are events whose times cannot be read.
 
 
 class _Event(NamedTuple):
@@ -75,17 +76,21 @@ def _events(
 
     events: list[_Event] = []
     footer: tuple[int, str] | None = None
+    footer_lines = 0
     for number, line in lines:
         cells = columns.cells(line)
         if number < columns.first_line or not cells or cells == columns.header:
             continue
         start, name, value = (text(cells, span) for span in (columns.start, [device], [columns.value]))
-        is_damaged = name and re.match(r"\d+[-/.:]", start)
+        if not events and start.strip("-([])") in ("", *UNITS) and not name.strip("-([])"):
+            continue  # A row of units under the header.
+        is_damaged = name and re.match(r"\d+([-/.:]|[,' ]\d)", start)
         if not (is_time(start) or is_damaged) or _TOTAL.fullmatch(cells[0]):
             footer = footer or (number, line)
-            continue
+            if (footer_lines := footer_lines + 1) <= _MAX_FOOTER_LINES:
+                continue
         if footer:
-            raise Refused(f"line {footer[0]} ({footer[1][:40]!r}) has no time; give it one, or remove it")
+            raise _no_time(*footer)
         if not name or MISSING.fullmatch(name):
             raise Refused(f"line {number} has no device; give it one, or remove it")
         if value.lower() == "off":
@@ -97,11 +102,17 @@ def _events(
         events.append(
             _Event(number, start, text(cells, columns.end or [columns.duration]), name, not is_zero(value))
         )
+    if footer and not events:
+        raise _no_time(*footer)
     if not events:
         raise Refused("it has no events; save a row for each, with a time and a device")
     if footer:
         notes.append(f"skipped what follows the events, from line {footer[0]} ({footer[1][:40]!r})")
     return events
+
+
+def _no_time(number: int, line: str) -> Refused:
+    return Refused(f"line {number} ({line[:40]!r}) has no time that can be read; {TIME_FIX}, or remove it")
 
 
 def _times(events: list[_Event], columns: Columns, notes: list[str]) -> tuple[list[int], list[int]]:

@@ -68,4 +68,8 @@ def from_indices(lists: Lists, request: Request, usual_first: int, notes: list[s
     trace = empty_trace(len(lists), devices, request.max_gb)
     trace[np.repeat(np.arange(len(lists)), [len(row) for row in lists]), indices - first] = True
     notes.insert(0, f"read lists of active devices as {len(lists)} blocks and {devices} devices")
+    if empty := [block for block, row in enumerate(lists, 1) if not len(row)]:
+        notes.append(
+            f"took each empty list for a block without activity: {len(empty)}, from block {empty[0]}"
+        )
     return trace

@@ -136,7 +136,8 @@ def read_table(text: Iterable[tuple[int, str]], notes: list[str]) -> NDArray[np.
         codes += row
     if not codes:
         raise Refused(
-            "it has no rows of 0 and 1; save one row for each block, with one column for each device"
+            "it has no rows of 0 and 1, and is not only lists of indices; save one row for each block, with "
+            "a 0 or 1 for each device, or the active devices' numbers"
         )
     table = np.frombuffer(codes, np.uint8).reshape(-1, width)
 

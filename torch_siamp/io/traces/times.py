@@ -33,7 +33,7 @@ DATE = re.compile(
 _YEAR_LAST = re.compile(r"\b(?<![-/.:])(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?![.\d])")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d[0-5]\d([0-5]\d)?)?")
 _EPOCH = datetime(1970, 1, 1)
-_FIX = "write times like 2026-01-31 14:05:09, or as seconds"
+TIME_FIX = "write times like 2026-01-31 14:05:09, or as seconds like 1234.5"
 
 Cells = Sequence[tuple[int, str]]  # Each with its line number.
 
@@ -74,7 +74,9 @@ def parse_times(cells: Cells, unit: int | None, notes: list[str]) -> list[int]:
 
 
 def _unreadable(line: int, cell: str) -> Refused:
-    return Refused(f"line {line} has the time {cell[:40]!r}, which is invalid or unlike the first; {_FIX}")
+    return Refused(
+        f"line {line} has the time {cell[:40]!r}, which is invalid or unlike the first; {TIME_FIX}"
+    )
 
 
 def _number(line: int, cell: str) -> Decimal:
@@ -112,7 +114,7 @@ def _dates(cells: Cells, notes: list[str]) -> list[int]:
     (order, times), *others = readings.items()
     if any(len({a - b for a, b in zip(times, other, strict=True)}) > 1 for _, other in others):
         raise Refused(
-            f"line {cells[0][0]} has the date {match[0]}, whose day and month could be swapped; {_FIX}"
+            f"line {cells[0][0]} has the date {match[0]}, whose day and month could be swapped; {TIME_FIX}"
         )
     if not others:
         notes.append(
