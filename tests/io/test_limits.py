@@ -55,6 +55,7 @@ def test_small_files_stay_small(tmp_path):
     cell += "# name: <cell-element>\n# type: scalar\n1\n" * 10_000
     text = "# name: pilots\n# type: matrix\n# rows: 2\n# columns: 3\n1 1 1\n1 1 1\n"
     signal = "# name: received\n# type: matrix\n# rows: 2\n# columns: 1\n1\n1\n"
+    wide = matrix(6, (2, 250_000), b"pilots", element(2, b"\1" * 500_000))  # 8 MB as complex numbers
     read, too_large = "(1, 2, 1)", "over the limit of 0.01 GB"
     cases = {
         "long_name.mat": (mat(struct_of(b"a" * 10**6, 65_536), pilots, received), read),
@@ -66,6 +67,7 @@ def test_small_files_stay_small(tmp_path):
         "struct_array.mat": (mat(pilots, struct_of(b"run", 1, (1, 150_000), item * 150_000), received), read),
         "octave_cell.mat": (gzip.compress((text + cell.format("received")).encode()), too_large),
         "octave_unused.mat": (gzip.compress((text + cell.format("log") + signal).encode()), read),
+        "wide_pilots.mat": (mat(wide, received), "working copies, takes 0.048 GB"),
         "long_time.csv": (b"time,device\n0,1\n999999999,2\n", too_large),
         "many_events.csv": (b"time,device\n" + b"1,1\n" * 20_000, too_large),
     }

@@ -13,6 +13,14 @@ from torch_siamp.io.readers.errors import Refused, check_finite, check_size, rea
 from torch_siamp.io.readers.formats import open_arrays
 from torch_siamp.io.readers.variables import as_array, show_shape
 
+_WORKING_COPIES = 6  # The most that a receiver holds at once, while it normalises and examines its pilots.
+
+
+def check_pilots_size(name: str, size: int, max_gb: float) -> None:
+    check_size(
+        f"{name!r}, with a receiver's {_WORKING_COPIES} working copies,", _WORKING_COPIES * size, max_gb
+    )
+
 
 def load_pilots(path: StrPath, *, name: str | None = None, max_gb: float = 8.0) -> NDArray[Any]:
     """Read an (L, N) matrix of pilots, in the file's precision. Real pilots stay real.
@@ -20,7 +28,7 @@ def load_pilots(path: StrPath, *, name: str | None = None, max_gb: float = 8.0) 
     Args:
         path: A file in any format that `load_capture` reads.
         name: The variable, if it has none of the usual names and is not the only matrix.
-        max_gb: The largest matrix that is accepted, in GB once unpacked.
+        max_gb: The most that the pilots may take, in GB, counted six times for a receiver's working copies.
 
     Raises:
         ValueError: One line with the file, what is wrong with it and the fix.
@@ -39,7 +47,7 @@ def load_pilots(path: StrPath, *, name: str | None = None, max_gb: float = 8.0) 
             if len(array.shape) != 2:
                 raise Refused(f"{name!r} is {show_shape(array.shape)}; save one symbols x devices matrix")
             dtype = np.result_type(array.dtype, np.float32)
-            check_size(repr(name), array.size * dtype.itemsize, max_gb)
+            check_pilots_size(name, array.size * dtype.itemsize, max_gb)
             pilots = np.array(array.load(), dtype=dtype, order="C")
             check_finite(name, pilots)
             return pilots

@@ -23,6 +23,7 @@ from torch_siamp.io.names import (
     list_variables,
     long_axes,
 )
+from torch_siamp.io.pilots import check_pilots_size
 from torch_siamp.io.readers.errors import Refused, check_finite, check_size
 from torch_siamp.io.readers.variables import Array, Cell, Variable, Variables, as_array, show_shape
 
@@ -170,6 +171,11 @@ class Contents:
                 f"Read {self._received_name!r} with a zero imaginary part, although the pilots are complex."
             )
 
+        check_pilots_size(
+            self._pilots_name,
+            pilots.size * self._dtype.itemsize // (1 + stacked_pilots),
+            self._request.max_gb,
+        )
         values = pilots.load().T if transposed else pilots.load()
         values = np.array(unstack_pilots(values) if stacked_pilots else values, dtype=self._dtype, order="C")
         check_finite(self._pilots_name, values)

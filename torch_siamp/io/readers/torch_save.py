@@ -66,7 +66,7 @@ def _load(archive: zipfile.ZipFile, path: str, max_gb: float) -> Any:
         if member.compress_type != zipfile.ZIP_STORED:
             raise Refused("it is a PyTorch file that was packed again; use the one that torch.save wrote")
         if member.filename.endswith("/data.pkl"):
-            check_size("its index", member.file_size * _OBJECT_BYTES, max_gb)
+            check_size("its index", max(member.file_size, member.compress_size) * _OBJECT_BYTES, max_gb)
             archive.read(member)  # PyTorch does not verify the checksum.
     try:
         with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants():
