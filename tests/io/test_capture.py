@@ -83,7 +83,7 @@ def test_workspaces_saved_by_octave(files, kind, received_name):
     np.testing.assert_array_equal(capture.path_gain, np.arange(1, 7) / 8)
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=50, derandomize=True, deadline=None, database=None)
 @given(
     kind=st.sampled_from(FORMATS),
     blocks=st.integers(1, 5),

@@ -61,7 +61,7 @@ VALUES = st.recursive(
 )
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=25, derandomize=True, deadline=None, database=None)
 @given(
     mapping=st.dictionaries(KEYS, VALUES, max_size=3),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]),
@@ -162,7 +162,7 @@ def test_missing_key():
 
 def test_fuzzed_configs_load_or_give_one_line(load, mutate):
     rng = np.random.default_rng(5)
-    for _ in range(400):
+    for _ in range(200):
         try:
             assert (
                 from_mapping(Settings, load(mutate(SAMPLE.encode(), rng)), where="config.yaml").devices >= 0

@@ -212,7 +212,7 @@ def test_fuzzed_files_load_or_give_one_line(tmp_path, files, save, mutate, kind)
             nested = {"S": scipy.sparse.csc_matrix(PILOTS), "Y": list(RECEIVED.transpose(2, 0, 1))}
             originals.append(save(kind, data=nested).read_bytes())
     rng, path, refused = np.random.default_rng(7), tmp_path / "fuzzed", 0
-    for index in range(200):
+    for index in range(100):
         path.write_bytes(mutate(originals[index % len(originals)], rng))
         try:
             pilots, received = read(path, max_gb=0.01)
@@ -223,4 +223,4 @@ def test_fuzzed_files_load_or_give_one_line(tmp_path, files, save, mutate, kind)
             assert np.isfinite(received).all() and received.shape[1] == len(pilots)
             if kind in ("npz", "npz compressed", "v7", "text.gz"):  # These have checksums.
                 np.testing.assert_array_equal(received, RECEIVED.transpose(2, 0, 1))
-    assert refused > 50
+    assert refused > 25

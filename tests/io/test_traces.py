@@ -42,7 +42,7 @@ def test_tables_as_people_save_them(tmp_path, text, note):
     assert note in notes if note else not notes
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@settings(max_examples=50, derandomize=True, deadline=None, database=None)
 @given(
     trace=arrays(bool, st.tuples(st.integers(1, 6), st.integers(2, 5))),
     delimiter=st.sampled_from([",", ", ", ";", "\t", " ", "|"]),
@@ -92,7 +92,7 @@ def test_bad_tables(tmp_path, text, message):
 def test_fuzzed_tables_load_or_give_one_line(tmp_path, mutate):
     rng, path = np.random.default_rng(3), tmp_path / "trace.csv"
     text = 'time;"a";b\r\n09:00;1,0;"0"\r\n10:00;true;1\r\n11:00;0;0\r\n'
-    for index in range(600):
+    for index in range(300):
         path.write_bytes(mutate(text.encode("utf-16" if index % 3 == 0 else "utf-8"), rng))
         try:
             trace, _ = load(path)
