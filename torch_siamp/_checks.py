@@ -1,7 +1,10 @@
 """Argument checks shared by the whole package. Free of torch, so that `siamp --help` stays quick."""
 
+import contextlib
 import difflib
+import operator
 from collections.abc import Iterable
+from typing import Any
 
 
 def suggest(name: object, valid: Iterable[str]) -> str:
@@ -17,9 +20,15 @@ def check_choice(argument: str, value: object, valid: Iterable[str]) -> None:
         raise ValueError(f"unknown {argument} {value!r}{suggest(value, names)}")
 
 
-def check_count(argument: str, value: object, minimum: int = 1) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
+def check_count(argument: str, value: Any, minimum: int = 1) -> int:
+    """`value` as a Python integer. NumPy's narrow ones, as `loadmat` returns them, overflow in products."""
+    count = value if type(value) is int else None
+    if not isinstance(value, bool) and count is None:
+        with contextlib.suppress(TypeError):
+            count = operator.index(value)
+    if count is None or count < minimum:
         raise ValueError(f"{argument} must be a whole number of at least {minimum}, got {value!r}")
+    return count
 
 
 def check_probability(argument: str, value: float) -> None:

@@ -42,6 +42,8 @@ def is_untracked(*tensors: Tensor) -> bool:
 def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A finite tensor on `device`. Python numbers keep double precision."""
     if not isinstance(value, Tensor):
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked values; remove them, or fill them with `.filled(...)`")
         try:
             value = torch.from_numpy(_as_array(value))
         except (TypeError, ValueError) as error:
@@ -57,8 +59,11 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
 def _as_array(value: Any) -> np.ndarray:
     """A copy that torch can take, also of what SciPy and h5py read from MATLAB's files."""
     array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-    if array.dtype.names == ("real", "imag"):
-        array = array["real"] + np.complex64(1j) * array["imag"]
+    if array.dtype.names in (("real", "imag"), ("re", "im"), ("r", "i")):
+        real, imag = array.dtype.names
+        array = array[real] + np.complex64(1j) * array[imag]
+    if array.dtype.char in "gG":  # torch has no long double
+        array = array.astype(complex if array.dtype.kind == "c" else float)
     if array.dtype.kind == "u" and array.itemsize > 1:
         array = array.astype(np.int64)
     return np.array(array, dtype=array.dtype.newbyteorder("="), order="C")

@@ -63,7 +63,7 @@ class ArrayWriter:
 
     def __init__(self, path: StrPath, num_blocks: int, num_trials: int = 1) -> None:
         check_output(path, suffixes=(".npz", ".mat"))
-        self._path, self._num_blocks, self._num_trials = Path(path), num_blocks, num_trials
+        self._path, self._num_blocks, self._num_trials = Path(path), int(num_blocks), int(num_trials)
         self._matlab = self._path.suffix.lower() == ".mat"
         self._folder = self._path.resolve().parent
         self._spools: dict[str, _Spool] = {}

@@ -48,7 +48,7 @@ class ChannelRecording(Recording):
 
         As in a slice, `stop` may lie past the end. In a compressed file, only reading in order is fast.
         """
-        stop = self._check_range(start, stop)
+        start, stop = self._check_range(start, stop)
         with reading(self._where):
             self._blocks.check_size(self._name, stop - start, self._max_gb)
             dtype = np.result_type(self._blocks.array.dtype, np.float32)

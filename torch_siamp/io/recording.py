@@ -1,6 +1,7 @@
 """A file that stays open while its blocks are read."""
 
 import contextlib
+import operator
 from typing import NoReturn, TypeVar
 
 from torch_siamp.io.atomic import StrPath
@@ -39,10 +40,11 @@ class Recording:
     def __reduce__(self) -> NoReturn:
         raise TypeError(f"{self._where}: an open file cannot be copied or pickled; open it in each process")
 
-    def _check_range(self, start: int, stop: int) -> int:
-        """`stop`, moved back to the end if it lies past it."""
+    def _check_range(self, start: int, stop: int) -> tuple[int, int]:
+        """The range in Python's integers, with `stop` moved back to the end if it lies past it."""
+        start, stop = operator.index(start), operator.index(stop)
         if self.closed:
             raise ValueError(f"{self._where}: the file is closed; read it inside its `with` block")
         if not 0 <= start <= min(stop, self.num_blocks):
             raise ValueError(f"{self._where}: cannot read blocks {start} to {stop} of {self.num_blocks}")
-        return min(stop, self.num_blocks)
+        return start, min(stop, self.num_blocks)

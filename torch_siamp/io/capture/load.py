@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_siamp._checks import check_count
 from torch_siamp.io.atomic import StrPath
 from torch_siamp.io.capture.contents import Contents, Request, Trial
 from torch_siamp.io.readers.errors import reading
@@ -68,23 +69,23 @@ class Capture(Recording):
 
         As in a slice, `stop` may lie past the end. In a compressed file, only reading in order is fast.
         """
-        stop = self._check_range(start, stop)
+        start, stop = self._check_range(start, stop)
         with reading(self._where):
             return self._trial.received.copy(start, stop, self.pilots.dtype, "received")
 
     def read_active(self, start: int, stop: int) -> NDArray[np.bool_]:
         """Who was truly active in those blocks, (stop - start, N), from the variable `true_active`."""
-        stop = self._check_range(start, stop)
+        start, stop = self._check_range(start, stop)
         with reading(self._where):
             return self._trial.truth.active(start, stop)
 
     def read_channels(self, start: int, stop: int) -> NDArray[np.complexfloating[Any, Any]]:
         """The true channels of those blocks, (stop - start, N, M), from the variable `true_channels`."""
-        stop = self._check_range(start, stop)
+        start, stop = self._check_range(start, stop)
         with reading(self._where):
             return self._trial.truth.channels(start, stop, self.pilots.dtype)
 
-    def _check_range(self, start: int, stop: int) -> int:
+    def _check_range(self, start: int, stop: int) -> tuple[int, int]:
         if self.num_trials > 1:
             raise ValueError(f"{self._where}: it holds {self.num_trials} trials; read each of `trials()`")
         return super()._check_range(start, stop)
@@ -112,14 +113,13 @@ def load_capture(
         gain_db: The gains are in dB.
         stacked_parts: Real arrays hold [Re; Im], the real part above the imaginary part.
         max_gb: The largest pilots or received signal that is accepted, in GB once unpacked, and the
-            largest single read of the truth.
+            largest single read of the truth. The pilots count six times, for a receiver's working copies.
 
     Raises:
         ValueError: One line with the file, what is wrong with it and the fix.
         OSError: The file cannot be opened.
     """
-    if antennas is not None and antennas < 1:
-        raise ValueError(f"--antennas must be at least 1, got {antennas}")
+    antennas = None if antennas is None else check_count("--antennas", antennas)
     request = Request(pilots_name, received_name, gain_name, antennas, gain_db, stacked_parts, max_gb)
     with contextlib.ExitStack() as stack:
         variables, from_matlab = open_arrays(path, stack, max_gb)

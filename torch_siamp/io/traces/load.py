@@ -55,15 +55,14 @@ def load_trace(
         ValueError: One line with the file, what is wrong with it and the fix.
         OSError: The file cannot be opened.
     """
-    if devices is not None:
-        check_count("devices", devices)
+    devices = None if devices is None else check_count("devices", devices)
     if block_duration is not None and not (
         isinstance(block_duration, Real) and 1e-9 <= block_duration < math.inf
     ):
         raise ValueError(f"--block-duration must be a positive number of seconds, got {block_duration!r}")
     if first_index not in (None, 0, 1):
         raise ValueError(f"--first-index must be 0 or 1, got {first_index!r}")
-    request = Request(devices and int(devices), block_duration, first_index, max_gb)
+    request = Request(devices, block_duration, None if first_index is None else int(first_index), max_gb)
     notes: list[str] = []
     with open_input(path, max_gb) as file, contextlib.ExitStack() as stack, reading(path):
         opened = open_variables(file, stack, max_gb)
