@@ -286,3 +286,17 @@ def test_a_forked_worker_does_not_move_the_reader(save, kind):
         worker.join()
         assert worker.exitcode == 0
         assert_array_equal(recording.read(1, 10), channels[1:10].real)
+
+
+def test_default_pilots_stand_in_only_for_missing_ones(save):
+    pilots, received = np.arange(24).reshape(4, 6) * 1j, np.arange(24).reshape(3, 4, 2) * (1 + 1j)
+    with load_capture(save("npz", received=received), default_pilots=pilots) as capture:
+        np.testing.assert_array_equal(capture.pilots, pilots)
+        np.testing.assert_array_equal(capture.read(0, 3), received)
+        assert "has no pilots" in capture.notes[0]
+    with load_capture(save("npz", A=2 * pilots, received=received), default_pilots=pilots) as capture:
+        np.testing.assert_array_equal(capture.pilots, 2 * pilots)
+    with pytest.raises(ValueError, match="no axis of 'received'"):
+        load_capture(save("npz", received=received), default_pilots=pilots.T)
+    with pytest.raises(ValueError, match="'code'"):
+        load_capture(save("npz", received=received), default_pilots=pilots, pilots_name="code")

@@ -27,6 +27,8 @@ from torch_siamp.io.pilots import check_pilots_size
 from torch_siamp.io.readers.errors import Refused, check_finite, check_size
 from torch_siamp.io.readers.variables import Array, Cell, Variable, Variables, as_array, show_shape
 
+_DEFAULT = "the given pilots"  # Their name in messages. They are never transposed or unstacked.
+
 
 class Request(NamedTuple):
     """The keywords of `load_capture`."""
@@ -38,6 +40,7 @@ class Request(NamedTuple):
     gain_db: bool
     stacked_parts: bool
     max_gb: float
+    default_pilots: NDArray[Any] | None
 
 
 class Trial(NamedTuple):
@@ -57,7 +60,7 @@ class Contents:
         self.notes: list[str] = []
         self._variables, self._joined, self._request = variables, with_pairs(variables), request
         self._trusted = _is_ours(variables)
-        self._pilots_name, pilots = self._require(PILOTS, request.pilots_name, axes=2)
+        self._pilots_name, pilots = self._require(PILOTS, request.pilots_name, 2, request.default_pilots)
         self._received_name, received = self._require(RECEIVED, request.received_name, axes=1)
         if self._pilots_name == self._received_name:
             raise Refused(f"{self._pilots_name!r} cannot be both; correct --pilots-name or --received-name")
@@ -91,7 +94,9 @@ class Contents:
         self._orders: tuple[str, ...] = MATLAB_ORDERS if from_matlab else NUMPY_ORDERS
         self._is_cell = isinstance(self._joined.get(self._received_name), Cell) and self.trials.count == 1
 
-    def _require(self, role: Role, given: str | None, axes: int) -> tuple[str, Array]:
+    def _require(
+        self, role: Role, given: str | None, axes: int, default: NDArray[Any] | None = None
+    ) -> tuple[str, Array]:
         def fits(variable: Variable) -> bool:
             return isinstance(variable, Cell) or len(long_axes(variable)) >= axes
 
@@ -100,6 +105,12 @@ class Contents:
         usable = any(name in self._variables and (given or fits(self._variables[name])) for name in whole)
         variables = self._variables if usable else self._joined
         name = choose(variables, role, given, fits, self.notes)
+        if name is None and default is not None:
+            self.notes.append(f"The file has no {role.names[0]}, so those given with it are used.")
+            values = default.ravel()
+            return _DEFAULT, Array(
+                default.shape, default.dtype, lambda start, stop: values[start:stop], False
+            )
         if name is None:
             raise Refused(
                 f"cannot find {role.what}: {list_variables(self._variables)}; "
@@ -195,7 +206,8 @@ class Contents:
 
     def _stacked_arrays(self, pilots: Array, received: Array, notes: list[str]) -> tuple[bool, bool]:
         """Whether the pilots, and whether the received signal, hold [Re; Im]. Only one of them need."""
-        real_pilots, real_received = pilots.dtype.kind != "c", received.dtype.kind != "c"
+        real_pilots = pilots.dtype.kind != "c" and self._pilots_name != _DEFAULT
+        real_received = received.dtype.kind != "c"
         if not self._stacked:
             return False, False
         for of_pilots, of_received in ((True, True), (False, True), (True, False)):
@@ -218,14 +230,15 @@ class Contents:
         shape = [
             size / scale for size in (received.shape if len(received.shape) <= 3 else long_axes(received))
         ]
-        if rows not in shape and columns not in shape:
+        fixed = name == _DEFAULT
+        if rows not in shape and (fixed or columns not in shape):
             halves = 2 * rows in shape or rows / 2 in shape
             fix = "if it holds [Re; Im], add --stacked-parts" if halves else "check the file"
             raise Refused(
                 f"no axis of {self._received_name!r} ({show_shape(received.shape)}) has the length of the "
                 f"pilots in {name!r} ({rows} x {columns}); {fix}, or use --pilots-name and --received-name"
             )
-        if rows == columns or columns not in shape:
+        if fixed or rows == columns or columns not in shape:
             return False
         if rows in shape:  # Both fit. The gains count the devices; failing that, go by the convention.
             devices = {long_axes(variables[gain]) for gain in self._gain_names} & {(rows,), (columns,)}

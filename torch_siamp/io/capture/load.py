@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from torch_siamp._checks import check_count
 from torch_siamp.io.atomic import StrPath
@@ -101,6 +101,7 @@ def load_capture(
     gain_db: bool = False,
     stacked_parts: bool = False,
     max_gb: float = 8.0,
+    default_pilots: ArrayLike | None = None,
 ) -> Capture:
     """Open a recording saved by NumPy (.npz), `torch.save`, MATLAB (v6, v7, v7.3) or Octave (text).
 
@@ -114,13 +115,15 @@ def load_capture(
         stacked_parts: Real arrays hold [Re; Im], the real part above the imaginary part.
         max_gb: The largest pilots or received signal that is accepted, in GB once unpacked, and the
             largest single read of the truth. The pilots count six times, for a receiver's working copies.
+        default_pilots: (L, N), for a file that has no pilots, such as one recorded with a model's own.
 
     Raises:
         ValueError: One line with the file, what is wrong with it and the fix.
         OSError: The file cannot be opened.
     """
     antennas = None if antennas is None else check_count("--antennas", antennas)
-    request = Request(pilots_name, received_name, gain_name, antennas, gain_db, stacked_parts, max_gb)
+    pilots = None if default_pilots is None else np.asarray(default_pilots)
+    request = Request(pilots_name, received_name, gain_name, antennas, gain_db, stacked_parts, max_gb, pilots)
     with contextlib.ExitStack() as stack:
         variables, from_matlab = open_arrays(path, stack, max_gb)
         with reading(path):
