@@ -147,6 +147,13 @@ def test_a_gap_among_the_values_does_not_turn_zeros_into_events(text):
     assert trace.tolist() == [[1, 0], [0, 1], [1, 0]] and "did not use 'value'" in notes
 
 
+def test_json_and_an_open_end_are_named(text):
+    with pytest.raises(ValueError, match="it is JSON"):
+        text('{"time": 1, "device": 2}\n{"time": 2, "device": 1}\n', block_duration=1)
+    with pytest.raises(ValueError, match="line 3 has no end"):
+        text("start,end,device\n0,2,1\n1,,2\n", block_duration=1)
+
+
 def test_a_stray_byte_does_not_split_a_device(tmp_path):
     (tmp_path / "log.csv").write_bytes("time,device,note\n0,Süd,ok\n1,Süd,20".encode() + b"\xb0C")
     assert load(tmp_path / "log.csv", block_duration=1)[0].tolist() == [[1], [1]]

@@ -93,15 +93,16 @@ def _events(
             raise _no_time(*footer)
         if not name or MISSING.fullmatch(name):
             raise Refused(f"line {number} has no device; give it one, or remove it")
+        end = text(cells, columns.end or [columns.duration])
+        if not end and (columns.end or columns.duration is not None):
+            raise Refused(f"the event on line {number} has no end; give it one, or remove it")
         if value.lower() == "off":
             raise Refused(
                 f"line {number} switches a device off; give each activity one row, with a start and an end"
             )
         if columns.value is not None and not (is_binary(value) or NUMBER.fullmatch(value)):
             raise Refused(f"line {number} has the value {value[:30]!r}; write 1 for an event and 0 for none")
-        events.append(
-            _Event(number, start, text(cells, columns.end or [columns.duration]), name, not is_zero(value))
-        )
+        events.append(_Event(number, start, end, name, not is_zero(value)))
     if footer and not events:
         raise _no_time(*footer)
     if not events:

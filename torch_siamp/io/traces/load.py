@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from numbers import Real
@@ -96,6 +97,8 @@ def _read_text(file: IO[bytes], request: Request, notes: list[str]) -> tuple[NDA
     sample = list(
         itertools.islice(((n, line[:2000]) for n, line in read_lines(file) if line.strip()), _SAMPLE_LINES)
     )
+    if sample and re.match(r'[\s[]*\{\s*"', sample[0][1]):
+        raise Refused("it is JSON; save it as CSV, with a row for each event or block")
     columns = find_columns(sample)
     if columns and (columns.is_evident or request.block_duration is not None):
         return read_events(lines(), columns, request, notes), False
