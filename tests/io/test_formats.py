@@ -4,10 +4,13 @@ import gzip
 import io
 import os
 import pickle
+import shutil
 import struct
 import sys
 import tracemalloc
 import zipfile
+from argparse import Namespace
+from collections import defaultdict
 
 import h5py
 import numpy as np
@@ -89,6 +92,24 @@ def test_nothing_is_unpickled(tmp_path, save):
     with pytest.raises(ValueError, match=r"holds \w+.mkdir, which is never unpickled"):
         load_capture(save("torch", pilots=PILOTS, received=Marker()))
     assert not (tmp_path / "unpickled").exists()
+
+
+def test_foreign_objects_beside_tensors_are_passed_over(tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return shutil.copy, (__file__, str(tmp_path / "unpickled"))
+
+    path, allowed = tmp_path / "capture.pt", torch.serialization.get_safe_globals()
+    tensors = {"pilots": torch.tensor(PILOTS), "received": torch.tensor(RECEIVED).permute(2, 0, 1)}
+    others = {"snr": np.float64(3), "log": np.ones(9), "args": Namespace(a=1), "out": path, "x": Marker()}
+    torch.save(tensors | others, path)
+    np.testing.assert_array_equal(read(path)[1], RECEIVED.transpose(2, 0, 1))
+    for changes in ({"received": Marker()}, {"path_gain": np.ones(6)}, {"log": defaultdict(list, a=[1])}):
+        torch.save(tensors | changes, path)
+        with pytest.raises(ValueError, match="never unpickled"):
+            read(path)
+    assert not (tmp_path / "unpickled").exists()
+    assert set(torch.serialization.get_safe_globals()) == set(allowed)
 
 
 def test_a_logical_sparse_matrix_from_octave(files):

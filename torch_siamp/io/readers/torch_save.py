@@ -38,6 +38,18 @@ _TYPES = {
 }
 
 
+class _Foreign:
+    """Stands in for each class and function that the loader does not know, none of which is imported."""
+
+    __slots__ = ()
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
+
+
 def read_torch(archive: zipfile.ZipFile, path: str, max_gb: float) -> Variables:
     variables: Variables = {}
     fields = FieldBudget(max_gb)
@@ -71,12 +83,18 @@ def _load(archive: zipfile.ZipFile, path: str, max_gb: float) -> Any:
     try:
         with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants():
             warnings.simplefilter("ignore")
-            return torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+            names = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+            with torch.serialization.safe_globals([(_Foreign, name) for name in names]):
+                return torch.load(path, map_location="cpu", weights_only=True, mmap=True)
     except Exception as error:  # The unpickler raises whatever the damage happens to cause.
         if foreign := re.search(r"GLOBAL ([\w.]{1,100})", str(error)):
             raise Refused(
                 f"it is a PyTorch file that holds {foreign[1]}, which is never unpickled; "
                 "save only tensors, numbers and strings, in a dict"
+            ) from None
+        if _Foreign.__name__ in str(error):
+            raise Refused(
+                "it holds an object that is never unpickled; save only tensors, in a dict"
             ) from None
         raise Corrupt("PyTorch cannot load it") from error
 
@@ -86,6 +104,8 @@ def _variable(value: Any) -> Variable:
         return Cell((len(value),), lambda: map(_variable, value))
     if isinstance(value, int | float | complex) and (number := np.array([value])).dtype.kind != "O":
         return Array((), number.dtype, lambda start, stop: number[start:stop], column_major=False)
+    if isinstance(value, _Foreign):
+        return Other("a NumPy array or other object, which is never unpickled", "save it as a tensor")
     if not isinstance(value, torch.Tensor):
         return Other("text" if isinstance(value, str) else "not a tensor", "save it as a tensor")
     if value.dtype not in _TYPES or value.is_meta or value.is_nested:
