@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._devices import on_device
+
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
 
 
@@ -53,7 +55,7 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     refuse_half(name, value.dtype)
     if can_read(value) and not value.isfinite().all():
         raise ValueError(f"{name} holds NaN or infinite values; remove or replace them")
-    return value if device is None else value.to(device)
+    return value if device is None else on_device(value, device)
 
 
 def _as_array(value: Any) -> np.ndarray:

@@ -1,11 +1,13 @@
 """The chain as a module: its probabilities, its draws and its fit to a trace."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._checks import check_count
+from .._devices import WITHOUT_DOUBLE, widened
 from .._inputs import as_activity, as_tensor
 from .transitions import TransitionCounts, estimate_chain
 
@@ -35,8 +37,8 @@ class MarkovActivity(nn.Module):
 
     def __init__(self, rate: Any = 0.1, persistence: Any = 0.55) -> None:
         super().__init__()
-        rate = as_tensor("rate", rate).detach().double()
-        persistence = as_tensor("persistence", persistence, rate.device).detach().double()
+        rate = widened(as_tensor("rate", rate).detach())
+        persistence = widened(as_tensor("persistence", persistence, rate.device).detach())
         try:
             rate, persistence = torch.broadcast_tensors(rate, persistence)
         except RuntimeError:
@@ -51,6 +53,11 @@ class MarkovActivity(nn.Module):
     def make_trainable(self, dtype: torch.dtype) -> None:
         """Learn offsets to the log-odds of α and β. Any such pair is a valid chain, and λ follows."""
         self.offsets = nn.Parameter(torch.zeros_like(self.start, dtype=dtype))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        if fn(self.start.new_empty(0, dtype=torch.float32)).device.type in WITHOUT_DOUBLE:
+            self.start = self.start.float()
+        return super()._apply(fn, recurse)
 
     def probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
         """λ, α and β."""
@@ -96,7 +103,7 @@ class MarkovActivity(nn.Module):
         With `per_device`, each device gets its own λ and α, drawn towards the common values as far as the
         trace shows the devices to be alike. Leading axes are further recordings of the same devices.
         """
-        active = as_activity("trace", trace).double()
+        active = widened(as_activity("trace", trace))
         if active.ndim < 2 or active.shape[-2] < 2 or active.numel() == 0:
             raise ValueError(f"trace must have shape (..., J, N) with J ≥ 2, got {tuple(active.shape)}")
         active = active.reshape(-1, *active.shape[-2:])
@@ -117,7 +124,7 @@ def _check_chain(rate: Tensor, persistence: Tensor) -> None:
     if (bad := persistence[(persistence < 0) | (persistence > 1)]).numel():
         raise ValueError(f"persistence (α) must lie between 0 and 1, got {float(bad[0]):g}")
     least = 2 - 1 / rate
-    if (short := persistence < least - 1e-12).any():
+    if (short := persistence < least - max(1e-12, 4 * torch.finfo(rate.dtype).eps)).any():
         raise ValueError(
             f"persistence (α) {float(persistence[short][0]):g} is impossible at rate (λ) "
             f"{float(rate[short][0]):g}: raise persistence to at least {float(least[short][0]):.4g}, "

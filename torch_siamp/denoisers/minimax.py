@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.special import gammaincc
 
 from .._checks import check_choice, check_count
+from .._devices import widened
 from .._inputs import as_tensor, can_read
 from ..activity import PROBABILITY_MARGIN, MarkovActivity
 
@@ -29,14 +30,14 @@ def minimax_threshold(probability: Any, antennas: int, field: str = "complex") -
     given = as_tensor("probability", probability)
     if can_read(given) and ((given < 0) | (given > 1)).any():
         raise ValueError("probability must lie between 0 and 1")
-    return solve_threshold(given if given.is_floating_point() else given.double(), antennas, field)
+    return solve_threshold(given if given.is_floating_point() else widened(given), antennas, field)
 
 
 def solve_threshold(probability: Tensor, antennas: float, field: str = "complex") -> Tensor:
     """`minimax_threshold` without the checks of values, which would synchronise with the host."""
     if field == "real":  # M real entries are M/2 complex ones of twice the variance.
         return solve_threshold(probability, antennas / 2) * math.sqrt(2)
-    p = probability.double().clamp(PROBABILITY_MARGIN, 1 - PROBABILITY_MARGIN)
+    p = widened(probability).clamp(PROBABILITY_MARGIN, 1 - PROBABILITY_MARGIN)
     order, half_order = p.new_full((), antennas), p.new_full((), antennas + 0.5)
 
     def newton_step(theta: Tensor, p: Tensor, scale: Tensor) -> Tensor:
@@ -72,10 +73,10 @@ def worst_case_mse(
     rate, persistence, activation = activity.probabilities()
 
     def risk(name: str, threshold: Any, p: Tensor) -> Tensor:
-        theta = as_tensor(name, threshold, rate.device).double()
+        theta = widened(as_tensor(name, threshold, rate.device))
         if can_read(theta) and (theta < 0).any():
             raise ValueError(f"{name} is a threshold and cannot be negative")
-        square = theta.square().clamp(min=1e-300)  # gammaincc has no gradient at (1, 0)
+        square = theta.square().clamp(min=torch.finfo(theta.dtype).tiny)  # gammaincc has no gradient at (1, 0)
         tails = [gammaincc(theta.new_full((), antennas + extra), square) for extra in (0, 0.5, 1)]
         noise_only = square * tails[0] - 2 * theta * _mean_norm(antennas) * tails[1] + antennas * tails[2]
         return p * (antennas + square) + (1 - p) * noise_only

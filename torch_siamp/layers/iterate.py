@@ -101,7 +101,7 @@ class Iterate(Readable):
             pilots: S, as (L, N), (..., L, N) or a `Pilots`.
             field: "real" for real signals. An operator knows its own.
         """
-        pilots = as_pilots(pilots, field=field or getattr(pilots, "field", "complex"))
+        pilots = as_pilots(pilots, field=field or (pilots.field if isinstance(pilots, Pilots) else "complex"))
         length, device = pilots.shape[0], pilots.device
         return cls.of(
             as_received("received", received, length, device, blocks=False, field=pilots.field), pilots

@@ -19,6 +19,7 @@ from ..pilots.dense import as_pilots
 from ..result import Result, map_blocks
 from ..side_information import SideInformation
 from . import assembly, parameters
+from .export import portable
 from .sequence import Remembered, Run
 
 
@@ -34,15 +35,17 @@ class SIAMP(RealModule):
         activity: the Markov chain. The network keeps a copy.
         num_layers: T, iterations a block.
         side_information: "previous" (the paper: the last block's evidence), "none", "filter" (all earlier
-            blocks), "smooth" (earlier and later blocks) or "perfect" (the last block's `true_active`);
-            or a `SideInformation`, which is used as it is, not copied or frozen.
+            blocks), "smooth" (earlier and later blocks), "perfect" (the last block's `true_active`), "track"
+            and "track-smooth" (channels too) or "recurrent" (a learned predictor); or a `SideInformation`,
+            which is used as it is, not copied or frozen.
         damping: "adaptive" damps each block as much as its residual oscillates. A number d is the authors'
             scheme, X ← (1 − d)·η(U) + d·X from the second layer on.
         onsager: "scalar" (the mean Jacobian's trace over M) or "matrix". By default "scalar" with adaptive
             damping, and "matrix", as the authors have it, with a number.
-        iteration: "amp", "oamp" for pilots with orthogonal rows, or "coupled" for coupled pilots. "auto"
-            takes what suits the pilots, unless `damping` or `onsager` asks for the paper's iteration. Or
-            a subclass of `Layer`, which is called with a copy of the denoiser for each layer.
+        iteration: "amp", "oamp" (pilots with orthogonal rows), "coupled" (coupled pilots), "vamp" (any dense
+            pilots), "covariance" (many antennas), "ista" or "fista". "auto" takes what suits the pilots,
+            unless `damping` or `onsager` asks for the paper's iteration. Or a subclass of `Layer`, which is
+            called with a copy of the denoiser for each layer.
         normalize_pilots: iterate with unit-norm pilots. Results are in the caller's units either way.
             An operator keeps its own setting.
         detector: "energy" (the paper's), "posterior", or "calibrated", which holds `false_alarm` on the
@@ -50,10 +53,11 @@ class SIAMP(RealModule):
         false_alarm: the energy detector's design P_FA.
         threshold: for "energy", an absolute level l of ‖pseudo_data‖ in place of `false_alarm`; for
             "posterior", the log-odds above which a device is active (0 by default).
-        trainable: True, or names among "noise_scale", "output_scale", "onsager_scale", "damping", "step",
-            "thresholds" (soft threshold), "prior_offsets" (MMSE), "denoiser", "layer", "side_information"
-            and "detector" (their own parameters), "activity" (λ and α), "matched_filter" and "pilots"
-            (each at its own fixed energy). True is all that apply but the last three.
+        trainable: True, or names: those that the parts list as learnable, such as AMP's "noise_scale",
+            "output_scale", "onsager_scale", "damping" and "step", the soft threshold's "thresholds" and
+            MMSE's "prior_offsets"; "denoiser", "layer", "side_information" and "detector" (their own
+            parameters); "activity" (λ and α), "matched_filter" and "pilots" (each at its own fixed energy).
+            True is all that apply but the last three.
         tied: all layers share one set of parameters.
         tolerance: stop a block once its residual changes by less than this share of τ in a layer; 0.05
             suits most uses. It reads a flag on the host after each layer.
@@ -221,10 +225,11 @@ class SIAMP(RealModule):
             depth: run only this many layers.
             return_layers: fill `Result.layers`.
         """
-        pilots = self._pilots(pilots)
-        received = self._received("received", received, pilots, blocks=True)
-        run = self._run(pilots, received.shape[:-3], path_gain, depth, return_layers)
-        pieces = list(run.sequence([received], self._truth(true_active, received.shape[:-2], pilots)))
+        with portable(self.pilots.norms):
+            pilots = self._pilots(pilots)
+            received = self._received("received", received, pilots, blocks=True)
+            run = self._run(pilots, received.shape[:-3], path_gain, depth, return_layers)
+            pieces = list(run.sequence([received], self._truth(true_active, received.shape[:-2], pilots)))
         return pieces[0] if len(pieces) == 1 else map_blocks(torch.cat, pieces)
 
     def step(
@@ -245,12 +250,13 @@ class SIAMP(RealModule):
             raise ValueError(
                 'side information that smooths needs later blocks; use forward or stream, or "filter"'
             )
-        pilots = self._pilots(pilots)
-        block = self._received("block", block, pilots, blocks=False)
-        run = self._run(pilots, block.shape[:-2], path_gain)
-        if not isinstance(state, Remembered):
-            state = run.start(tuple(block.shape[:-2])) if state is None else Remembered(state, None)
-        result, state = run.causal(block, state, self._truth(true_active, block.shape[:-2], pilots))
+        with portable(self.pilots.norms):
+            pilots = self._pilots(pilots)
+            block = self._received("block", block, pilots, blocks=False)
+            run = self._run(pilots, block.shape[:-2], path_gain)
+            if not isinstance(state, Remembered):
+                state = run.start(tuple(block.shape[:-2])) if state is None else Remembered(state, None)
+            result, state = run.causal(block, state, self._truth(true_active, block.shape[:-2], pilots))
         return result, state.side_information if state.memory is None else state
 
     def stream(self, chunks: Iterable[Any], path_gain: Any = None, *, pilots: Any = None) -> Iterator[Result]:
@@ -277,8 +283,8 @@ class SIAMP(RealModule):
         yield from self._run(pilots, first.shape[:-3], path_gain).sequence(alike(), truth)
 
     def _place(self, part: nn.Module) -> None:
-        part.to(self.pilots.device)
         part.double() if self.pilots.norms.dtype == torch.float64 else part.float()
+        part.to(self.pilots.device)
 
     def _pilots(self, given: Any) -> Pilots:
         if given is None or given is self.pilots:
@@ -319,7 +325,7 @@ class SIAMP(RealModule):
         elif self.denoiser.needs_path_gain and not self.side_information.gives_path_gain:
             raise ValueError(
                 f"path_gain is missing and {type(self.denoiser).__name__} needs it: pass it, learn it "
-                "with learn_statistics, or use SoftThresholdDenoiser"
+                "with learn_statistics, or use MixtureDenoiser, which needs none"
             )
         if not broadcasts_to(rates, shape):
             raise ValueError(f"activity has rates of shape {rates}, but (..., N) is {shape}")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
+from .._devices import widened
 from .._inputs import as_tensor, can_read, refuse_half
 from .base import PlanarPilots, Products
 from .diagnosis import Diagnosis
@@ -37,7 +38,7 @@ class DFTPilots(PlanarPilots):
 
     def matrix(self) -> Tensor:
         length, devices = self.shape
-        turns = (self.rows[:, None] * torch.arange(devices, device=self.device) % devices).double() / devices
+        turns = widened(self.rows[:, None] * torch.arange(devices, device=self.device) % devices) / devices
         return (torch.exp(-2j * math.pi * turns) / math.sqrt(length)).to(self.dtype)
 
     def products(self, rows: int, correction: Tensor | None = None) -> tuple[Products, Tensor]:
