@@ -19,6 +19,7 @@ _FIRST, _LEAST, _MOST, _DRIFT, _RATE = 0.3, 0.02, 0.8, -0.2, 0.4
 _GROWTH = 0.3
 # The factor by which σ² may change in a layer, and by which it falls at least towards one that is given.
 _FASTEST, _SLOWEST = 100.0, 2.0
+_FEWEST_ANTENNAS = 12
 
 
 class _Fit(NamedTuple):
@@ -33,6 +34,17 @@ class _Fit(NamedTuple):
     steps: Tensor
     gap: Tensor  # how far each power was from its target, times q
 
+    @property
+    def tolerated_doubt(self) -> float:
+        """The share of the active devices in doubt above which interference counts as a stall.
+
+        With many antennas some doubt is left at the optimum. With few, nearly any L devices can explain the
+        block, and a wrong fit has no doubt at all.
+        """
+        length = self.whitened.shape[1]
+        antennas = self.whitened.shape[-1] - self.powers.shape[-1] - length
+        return min(antennas / 400, 0.15) if antennas >= _FEWEST_ANTENNAS else -1.0
+
 
 class CovarianceLayer(Layer):
     """Covariance fitting (after Fengler, Haghighatshoar, Jung and Caire), for many antennas.
@@ -43,7 +55,8 @@ class CovarianceLayer(Layer):
     x towards the posterior power ‖η(u)‖²/M + τ²·η′(u), and forms u again. A layer costs N·L·(2·L + M).
 
     Args:
-        denoiser: η. `MMSEDenoiser` with gains, and `MixtureDenoiser` without.
+        denoiser: η. `MMSEDenoiser` with gains, and `MixtureDenoiser` without. With a denoiser that has no
+            likelihood, x moves towards ‖u‖²/M − τ² instead, which is the maximum-likelihood fit.
         damping: "adaptive" shortens a device's step while its power oscillates. A number d keeps that share
             of every last power; below 0.7 the iteration may not settle.
         noise_variance: σ², of each entry of the noise in the received signal, which the layers approach from
@@ -96,7 +109,13 @@ class CovarianceLayer(Layer):
         told = scaled(last.device_noise(), self.noise_scale)
         eta = self.linearize(iterate, prior, told)
         channels = scaled(eta.estimate, self.output_scale)
-        fit = self.move_powers(last.extra, row_energy(channels) / antennas + told * eta.slopes.relu(), length)
+        if self.denoiser.has_likelihood:
+            target = row_energy(channels) / antennas + told * eta.slopes.relu()
+        else:  # η is no posterior mean. Take the most probable power, for the devices that η keeps.
+            rarity = block.prepare(prior).log_odds.clamp(max=0)
+            probable = (row_energy(last.pseudo_data) + told * rarity) / antennas - told
+            target = probable.minimum((channels * last.pseudo_data).sum((0, 1)) * (2 / antennas)).relu()
+        fit = self.move_powers(last.extra, target, length)
         fit = fit._replace(noise=self.next_noise(fit, block))
         fit, pseudo_data, residual = _solve(fit, length)
 
@@ -113,7 +132,7 @@ class CovarianceLayer(Layer):
             pseudo_data=pseudo_data,
             noise_variance=variance,
             noise_profile=noise / variance,
-            divergence=wiener.mean(-1, keepdim=True),
+            divergence=(1 - fit.noise_share).clamp(max=0.999) * (length / wiener.shape[-1]),
             move=residual - last.residual,
             move_size=way * (antennas * variance).sqrt(),
             fitted=eta.fitted,
@@ -142,7 +161,12 @@ class CovarianceLayer(Layer):
         noise = fit.noise * fit.misfit.clamp(1 / _FASTEST, _FASTEST)
         if self.noise_variance is not None:
             noise = noise.minimum(fit.noise / _SLOWEST).maximum(block_noise(self.noise_variance, block))
-        return scaled(noise, self.ridge).maximum(100 * block.floor)
+        return scaled(noise, self.ridge).maximum(block.power.minimum(100 * block.floor))
+
+    @staticmethod
+    def suits_load(length: int, antennas: int, active: float) -> bool:
+        """Whether it misses fewer than AMP, with L symbols, M antennas and so many active devices a block."""
+        return antennas >= 16 and active > 1.2 * length
 
     def extra_repr(self) -> str:
         damping = "adaptive" if self.damping is None else self.damping

@@ -102,7 +102,8 @@ class Reading:
         if self.denoiser.has_likelihood:
             active = torch.sigmoid(self.evidence() + self.prior.log_odds if log_odds is None else log_odds)
             doubt = (active * (1 - active)).sum(-1, keepdim=True)
-            stalled = (load > _STALLED_LOAD) & (doubt > _STALLED_DOUBT * active.sum(-1, keepdim=True))
+            tolerated = getattr(now.extra, "tolerated_doubt", _STALLED_DOUBT)  # A layer may know better.
+            stalled = (load > _STALLED_LOAD) & (doubt > tolerated * active.sum(-1, keepdim=True))
         return (self.iterate.change() < max(_MOVING, tolerance or 0.0)) & ~stalled & ~self.diverged()
 
     def result(self, tolerance: float | None = None) -> BlockResult:
