@@ -18,7 +18,7 @@ def checked(given: dict[str, Any]) -> dict[str, Any]:
     """`given` with the defaults of training, checked against the keywords of `SIAMP`."""
     kinds = {name: value.annotation for name, value in inspect.signature(SIAMP).parameters.items()}
     kinds |= dict.fromkeys(TABLES, str | dict[str, Any] | None)
-    kinds |= {"start_from": str | None, "trainable": bool | str | list[str]}
+    kinds |= {"start_from": str | None, "trainable": bool | str | list[bool | str]}
     del kinds["pilots"], kinds["activity"]
     section = dataclasses.make_dataclass("Section", [(name, kind, None) for name, kind in kinds.items()])
     values = vars(
@@ -34,15 +34,18 @@ def build_network(section: dict[str, Any], data: Any) -> SIAMP:
     settings = {
         name: x for name, x in section.items() if x is not None or name not in (*TABLES, "start_from")
     }
+    named = settings["trainable"]
+    if isinstance(named, list) and any(name is True for name in named):  # As in [true, pilots].
+        rest = [name for name in named if name is not True]
+        return build_network(section | {"trainable": rest}, data).make_trainable(True)
     start_from = settings.pop("start_from", None)
     for role in TABLES:
         if role in settings:
             _check_arguments(role, settings[role])
             settings[role] = named_part(role, settings[role])
     if start_from is not None:
-        network = load_model(
-            start_from, None if describe_model(start_from)["own_pilots"] else data.pilots, **settings
-        )
+        own = describe_model(start_from)["own_pilots"]
+        network = load_model(start_from, None if own else data.pilots, **settings)
         if network.pilots.shape != tuple(data.pilots.shape):
             raise ValueError(
                 f"{start_from} has pilots of size {network.pilots.shape}, and the data has others"
@@ -54,6 +57,7 @@ def build_network(section: dict[str, Any], data: Any) -> SIAMP:
     scenario = getattr(data, "scenario", None)
     if isinstance(scenario, Scenario) and settings.setdefault("field", scenario.field) != scenario.field:
         raise ValueError(f"network.field is {settings['field']}, and data.scenario.field is {scenario.field}")
+    settings.setdefault("field", getattr(data, "field", "complex"))
     pilots = data.pilots
     if "pilots" in _listed(settings["trainable"]) and not isinstance(pilots, torch.Tensor | DensePilots):
         pilots = pilots.matrix() if next(pilots.parameters(), None) is None else pilots

@@ -15,9 +15,8 @@ from torch_siamp.io import load_trace
 SPLITS = ("train", "validation", "test")
 
 _PART_BYTES = 2**24
-_HELD_BYTES = (
-    2**28
-)  # A smaller recording stays in memory, because a compressed file is slow to jump about in.
+# A smaller recording stays in memory, because a compressed file is slow to jump about in.
+_HELD_BYTES = 2**28
 
 Arrays = dict[str, Any]
 
@@ -123,7 +122,7 @@ def open_file(reader: Callable[..., Any], given: Any, **defaults: Any) -> tuple[
 
 
 def open_trace(given: Any, devices: int) -> tuple[Any, Any]:
-    path, trace = open_file(load_trace, given)
+    path, trace = open_file(load_trace, given, devices=devices)
     if trace.shape[1] != devices:
         raise ValueError(f"{path} has {trace.shape[1]} devices, and the pilots have {devices}")
     return path, trace

@@ -33,9 +33,8 @@ class Calibration(Callback):
             return
         self._done = True
         try:
-            with torch.random.fork_rng(
-                devices=[]
-            ):  # A DataLoader draws a seed, which a resumed run would miss.
+            # A DataLoader draws a seed, which a resumed run would miss.
+            with torch.random.fork_rng(devices=[]):
                 calibrate(module.network, self._batches(trainer, module))
         except ValueError as error:  # The weights are worth more than the calibration.
             warnings.warn(f"the model has no calibration: {error}", stacklevel=1)

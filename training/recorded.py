@@ -34,6 +34,7 @@ class RecordedData(SeededData):
 
     Attributes:
         pilots: S, in the precision of the file.
+        field: "real" if the file's pilots and signal are, else "complex".
         activity: the chain fitted to the training part.
     """
 
@@ -63,7 +64,7 @@ class RecordedData(SeededData):
             raise ValueError(
                 f"{path}: it holds no truth to learn from; add true_active or true_channels, or give a trace"
             )
-        self.pilots = torch.from_numpy(file.pilots)
+        self.pilots, self.field = torch.from_numpy(file.pilots), "real" if file.is_real else "complex"
         self._timeline = Timeline(path, file.num_blocks, self._read, blocks, split)
         self._sequences = {
             name: min(most, self._timeline.count(name)) for name, most in self._sequences.items()
