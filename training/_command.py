@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentError, Namespace
 from lightning.pytorch import Trainer
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torch_siamp._checks import suggest
@@ -129,6 +129,14 @@ class Command(LightningCLI):
             return super().instantiate_trainer(**own | kwargs)
         except TypeError as error:
             raise ValueError(f"trainer: {error}") from None
+
+    def configure_optimizers(self, module: Any, optimizer: Any, lr_scheduler: Any = None) -> Any:  # type: ignore[override]
+        if module.rate_factors:  # Lightning built both on a flat list of parameters.
+            config = self.config[self._name]
+            groups = module.parameter_groups(optimizer.defaults["lr"])
+            optimizer = instantiate_class(groups, config.optimizer.as_dict())
+            lr_scheduler = lr_scheduler and instantiate_class(optimizer, config.lr_scheduler.as_dict())
+        return super().configure_optimizers(module, optimizer, lr_scheduler)
 
     def fit(self, model: Any, datamodule: Any) -> None:
         _run.fit(self.trainer, model, datamodule, self._folder, self.config_text)

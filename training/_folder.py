@@ -2,6 +2,7 @@
 
 import itertools
 import shlex
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,6 +66,12 @@ class Folder:
             raise write_error(self.path, error) from None
         with atomic_write(self.path / CONFIG) as temporary:
             temporary.write_text(text, encoding="utf-8")
+
+    def give_up(self, existed: bool) -> None:
+        """Free the name again, after a run that was refused before its first step."""
+        (self.path / CONFIG).unlink(missing_ok=True)
+        if not existed:
+            shutil.rmtree(self.path, ignore_errors=True)
 
     @property
     def quoted(self) -> str:

@@ -31,6 +31,21 @@ def validation_is_due(trainer: Trainer) -> bool:
     return trainer.is_last_batch if math.isinf(interval) else done % interval == 0
 
 
+def monitored(trainer: Trainer) -> dict[str, float]:
+    """The latest values that schedulers such as `ReduceLROnPlateau` watch."""
+    names = {config.monitor for config in trainer.lr_scheduler_configs}
+    return {name: float(value) for name, value in trainer.callback_metrics.items() if name in names}
+
+
+def catch_up_plateaus(trainer: Trainer, stored: dict[str, float]) -> None:
+    """Lightning does not step those schedulers at the end of the epoch in which a run was resumed."""
+    values = stored | monitored(trainer)
+    for config in trainer.lr_scheduler_configs:
+        due = config.reduce_on_plateau and config.interval == "epoch" and config.monitor in values
+        if due and config.scheduler.last_epoch < trainer.current_epoch // config.frequency:
+            config.scheduler.step(values[config.monitor])  # type: ignore[arg-type,index]
+
+
 def random_state(device: torch.device) -> dict[str, torch.Tensor]:
     """Of the global generators, which dropout draws from."""
     there = {"cuda": torch.cuda.get_rng_state(device)} if device.type == "cuda" else {}

@@ -61,6 +61,7 @@ def fit(trainer: Trainer, module: Any, data: Any, folder: Folder, config: str) -
     check_precision(trainer)
     if folder.checkpoint is not None:  # Before the stored config is replaced by one that may not fit.
         _check_resumable(trainer, module, folder.checkpoint)
+    existed = folder.path.exists()
     if trainer.is_global_zero:  # Under DDP the others start after the first has made the folder.
         folder.check_free()
         folder.write_config(config)
@@ -81,9 +82,13 @@ def fit(trainer: Trainer, module: Any, data: Any, folder: Folder, config: str) -
             if type(data).test_dataloader is not LightningDataModule.test_dataloader:
                 trainer.test(module, datamodule=data, verbose=False)
     except OSError as error:
-        raise (
-            error if error.strerror is None else write_error(error.filename or folder.path, error)
-        ) from None
+        if error.strerror is None:
+            raise
+        raise write_error(error.filename or folder.path, error) from None
+    except ValueError:
+        if folder.is_new and trainer.global_step == 0 and trainer.is_global_zero:
+            folder.give_up(existed)
+        raise
     if trainer.is_global_zero:
         if module.tallies:
             _report.print_table(module, "Test set")

@@ -15,6 +15,7 @@ from torch_siamp import SIAMP, Result, Scenario
 from torch_siamp._checks import check_choice, check_count
 from torch_siamp.io.models import network_from_spec, network_spec
 from torch_siamp.io.parts import TABLES
+from torch_siamp.network.parameters import learned_as
 from torch_siamp.pilots import Pilots
 
 from . import _progress, _stored
@@ -53,6 +54,8 @@ class ReceiverModule(LightningModule):
         gradient_blocks: gradients flow within runs of this many blocks; None is the whole sequence.
         checkpointing: recompute each layer in the backward pass, which saves memory in deep networks.
         keep_best: end with the weights of the best validation, not the last.
+        rate_factors: by name in `trainable`, a factor on the learning rate. The entries of "matched_filter"
+            and "pilots" are about 1/√L, so they may want that much less than the scalars.
 
     Attributes:
         depth: how many layers run in training and validation; None is all.
@@ -71,6 +74,7 @@ class ReceiverModule(LightningModule):
         gradient_blocks: int | None = None,
         checkpointing: bool = False,
         keep_best: bool = True,
+        rate_factors: dict[str, float] | None = None,
     ) -> None:
         super().__init__()
         check_choice("schedule", schedule, ("end_to_end", "layer_by_layer"))
@@ -82,6 +86,12 @@ class ReceiverModule(LightningModule):
             raise ValueError(f"network must be a SIAMP, got {type(network).__name__}")
         if not any(parameter.requires_grad for parameter in network.parameters()):
             raise ValueError("the network has nothing to learn; set trainable to true or to a list of names")
+        learning = [learned_as(network, name) for name, x in network.named_parameters() if x.requires_grad]
+        for name, factor in (rate_factors or {}).items():
+            check_choice("name in rate_factors", name, dict.fromkeys(learning))
+            if not 0 < factor < math.inf:
+                raise ValueError(f"rate_factors.{name} must be a positive number, got {factor!r}")
+        self.rate_factors = dict(rate_factors or {})
         self.save_hyperparameters(ignore=["network", *["loss"] * callable(loss)], logger=False)
         self.network = network.train()
         network.gradient_blocks, network.checkpointing = gradient_blocks, checkpointing
@@ -99,6 +109,7 @@ class ReceiverModule(LightningModule):
         self._sent_through: Tensor | None = None
         self._skipped_in_a_row, self._validated_at = 0, 0
         self._random_state: dict[str, Tensor] = {}
+        self._resumed_in, self._monitored = -1, dict[str, float]()
 
     def forward(self, *args: Any, **kwargs: Any) -> Result:
         """The network's own."""
@@ -115,7 +126,17 @@ class ReceiverModule(LightningModule):
             "gradient_blocks": self.network.gradient_blocks,
             "checkpointing": self.network.checkpointing,
             "keep_best": self._keep_best,
+            "rate_factors": dict(self.rate_factors) or None,
         }
+
+    def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
+        """What learns, for an optimiser: at `rate`, and then a group for each of `rate_factors`."""
+        groups: dict[str | None, list[Tensor]] = {name: [] for name in (None, *sorted(self.rate_factors))}
+        for path, value in self._learned().items():
+            own = path.startswith("network.") and learned_as(self.network, path.removeprefix("network."))
+            groups[own if own and own in groups else None].append(value)
+        rates = {None: rate} | {name: rate * factor for name, factor in self.rate_factors.items()}
+        return [{"params": values, "lr": rates[name]} for name, values in groups.items() if values]
 
     def configure_callbacks(self) -> list[Callback]:
         wanted = [BestWeights] * self._keep_best + [LayerByLayer] * (self._schedule == "layer_by_layer")
@@ -125,7 +146,8 @@ class ReceiverModule(LightningModule):
         return added + ([c for c in given if isinstance(c, Calibration)] or [Calibration()])
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self._learned().values(), self.learning_rate, betas=ADAM_BETAS)
+        groups = self.parameter_groups(self.learning_rate)
+        optimizer = torch.optim.Adam(groups, self.learning_rate, betas=ADAM_BETAS)
         return [optimizer], [{"scheduler": WarmupCosine(optimizer), "interval": "step"}]
 
     def setup(self, stage: str) -> None:
@@ -150,9 +172,15 @@ class ReceiverModule(LightningModule):
             and not sum(trainer.num_val_batches)
         ):
             raise ValueError("the validation set is empty; give it data, or leave it out")
+        if len(trainer.optimizers[0].param_groups) < len(self.parameter_groups(1.0)):
+            raise ValueError("the optimiser ignores rate_factors; build it on self.parameter_groups(rate)")
         lay_out_schedulers(trainer, self)
         _progress.set_random_state(self._random_state, self.device)
         self._random_state = {}
+
+    def on_train_epoch_start(self) -> None:
+        if self.current_epoch <= self._resumed_in + 1:
+            _progress.catch_up_plateaus(self.trainer, self._monitored)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         batch = self.read(batch)
@@ -263,7 +291,9 @@ class ReceiverModule(LightningModule):
             {} if self._references_known else self._references
         )
         for name, (label, network) in receivers.items():
-            result = receive(network, batch, self.depth if name == "trained" else None, return_layers=True)
+            # A resumed run measures the references again, and that must not move the training's generator.
+            with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
+                result = receive(network, batch, self.depth if name == "trained" else None, True)
             tally = self._by_loader.setdefault(loader, {}).setdefault(name, Tally(label))
             tally.add(result, batch, self._loss(network, result, batch))
 
@@ -278,7 +308,8 @@ class ReceiverModule(LightningModule):
             if "nmse_db" in scalars:
                 scalars["gain_db"] = tallies["untrained"].scalars()["nmse_db"] - scalars["nmse_db"]
             suffix = f"/dataloader_idx_{loader}" * (len(self._by_loader) > 1)
-            self.log_dict({f"{split}/{name}{suffix}": x for name, x in scalars.items()}, sync_dist=True)
+            named = {f"{split}/{name}{suffix}": value for name, value in scalars.items()}
+            self.log_dict(named, sync_dist=True, add_dataloader_idx=False)
         self.tallies = dict(self._by_loader[min(self._by_loader)])
         self._references_known = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
 
@@ -333,6 +364,7 @@ class ReceiverModule(LightningModule):
             "random_state": self._random_state or _progress.random_state(self.device),
             "validation_owed": unvalidated and _progress.validation_is_due(trainer),
             "accumulate": trainer.accumulate_grad_batches,
+            "monitored": self._monitored | _progress.monitored(trainer),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -342,7 +374,8 @@ class ReceiverModule(LightningModule):
         self.skipped_steps, self._random_state = own["skipped_steps"], own.get("random_state", {})
         if "loops" in checkpoint:
             owed = own.get("validation_owed", False)
-            _progress.settle(checkpoint, owed, own.get("accumulate", 1))
+            self._resumed_in = _progress.settle(checkpoint, owed, own.get("accumulate", 1))
+            self._monitored = own.get("monitored", {})
             done = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]["total"]["completed"]
             self._validated_at = done - owed
 
