@@ -1,4 +1,6 @@
+import importlib.util
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,6 +18,25 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device", action="append", default=[], help="such as cuda, or standin; may be repeated"
+    )
+
+
+def pytest_configure(config):
+    if "standin" in config.getoption("device"):
+        spec = importlib.util.spec_from_file_location("standin", Path(__file__).parent / "devices/standin.py")
+        sys.modules["standin"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules["standin"])
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        devices = metafunc.config.getoption("device") or ["cpu", *["cuda"] * torch.cuda.is_available()]
+        metafunc.parametrize("device", devices, indirect=True, scope="session")
+
+
 @pytest.fixture(scope="session")
 def data():
     return Path(__file__).parent / "data"
@@ -26,11 +47,18 @@ def denoiser(request):
     return request.param()
 
 
-@pytest.fixture(params=["cpu", "cuda"])
+@pytest.fixture(scope="session")
 def device(request):
-    if request.param == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs a GPU")
+    """The CPU, and a GPU where there is one; or what --device names."""
     return request.param
+
+
+@pytest.fixture(scope="session")
+def standin(request):
+    """The stand-in device's module. Registering it changes the process, so it takes --device standin."""
+    if "standin" not in request.config.getoption("device"):
+        pytest.skip("runs in a process of its own")
+    return sys.modules["standin"]
 
 
 @pytest.fixture(scope="session")

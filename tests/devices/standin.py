@@ -4,11 +4,11 @@ Importing this registers it as "standin" for the rest of the process, where it d
 It refuses mixed devices, the CPU's generators and NumPy, and what CUDA refuses in deterministic mode.
 """
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from types import SimpleNamespace
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
@@ -59,7 +59,12 @@ class OnDevice(torch.Tensor):
     def __new__(cls, values):
         if not rules.double and values.dtype in (torch.float64, torch.complex128):
             raise TypeError("this device has no double precision")
-        with torch.inference_mode(values.is_inference()):
+        inference = values.is_inference()
+        with (
+            nullcontext()
+            if inference == torch.is_inference_mode_enabled()
+            else torch.inference_mode(inference)
+        ):
             tensor = torch.Tensor._make_wrapper_subclass(
                 cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device=DEVICE
             )
@@ -71,7 +76,7 @@ class OnDevice(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
         # In inference mode, operations arrive before they are taken apart.
-        if torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), "CompositeImplicitAutograd"):
+        if is_composite(operation):
             return operation._op_dk(torch._C.DispatchKey.CompositeImplicitAutograd, *args, **kwargs or {})
         return run(operation, args, kwargs or {})
 
@@ -105,8 +110,22 @@ class OnDevice(torch.Tensor):
         return self.held.__reduce_ex__(protocol)
 
 
-def check(operation, args, kwargs):
-    kind, given = operation.overloadpacket, tree_leaves((args, kwargs))
+@cache
+def is_composite(operation):
+    return torch._C._dispatch_has_kernel_for_dispatch_key(operation.name(), "CompositeImplicitAutograd")
+
+
+def each(function, value):
+    """Faster than a pytree, and enough for the arguments of operations."""
+    return (
+        type(value)([each(function, v) for v in value])
+        if isinstance(value, tuple | list)
+        else function(value)
+    )
+
+
+def check(operation, args, kwargs, given):
+    kind = operation.overloadpacket
     if any(isinstance(value, torch.Generator) for value in given):
         raise RuntimeError(f"{operation}: expected a standin generator, but found a cpu one")
     if operation in NOT_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
@@ -126,11 +145,11 @@ def check(operation, args, kwargs):
 
 
 def run(operation, args, kwargs):
-    check(operation, args, kwargs)
     leaves = kwargs.get("device") is not None and kwargs["device"].type != "standin"
-    owners = {id(value.held): value for value in tree_leaves((args, kwargs)) if isinstance(value, OnDevice)}
+    given, writes = [], operation._schema.is_mutable
 
     def inward(value):
+        given.append(value)
         if isinstance(value, torch.device) and value.type == "standin":
             return CPU
         return value.held if isinstance(value, OnDevice) else value
@@ -138,15 +157,17 @@ def run(operation, args, kwargs):
     def outward(value):
         if not isinstance(value, torch.Tensor) or leaves:
             return value
-        if not operation._schema.is_mutable:
+        if not writes:
             return OnDevice(value)
-        owner = owners.get(id(value), value)
+        owner = next((owner for owner in given if getattr(owner, "held", None) is value), value)
         if owner.shape != value.shape or owner.stride() != value.stride():
             torch.Tensor.data.__set__(owner, OnDevice(value))
         return owner
 
+    held, options = each(inward, args), {name: each(inward, value) for name, value in kwargs.items()}
+    check(operation, args, kwargs, given)
     with torch._C.DisableTorchFunction():
-        return tree_map(outward, operation(*tree_map(inward, args), **tree_map(inward, kwargs)))
+        return each(outward, operation(*held, **options))
 
 
 def as_kernel(operation):

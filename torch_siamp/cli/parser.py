@@ -58,6 +58,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_changes(evaluate, "change a top-level key of the config, such as sequences=1000; may be repeated")
     _add_limit(evaluate, "a batch")
 
+    check = command("check", "check every part on a GPU against the CPU, and print the speed-up")
+    check.add_argument("--quick", action="store_true", help="time a small cell, not the paper's")
+
     reproduce = command("reproduce", "draw the paper's figures; run it again to resume or redraw")
     reproduce.add_argument(
         "names",

@@ -1,0 +1,161 @@
+"""Every part and command on a device that is not the CPU. The first test starts the others."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pytest
+import torch
+
+from torch_siamp import SIAMP, MMSEDenoiser, Scenario, _devices, learn_statistics, load_model, save_model
+from torch_siamp.cli import main
+from torch_siamp.evaluation.devices import TOLERANCE, cases, differences
+from torch_siamp.training import ReceiverModule, ScenarioData
+
+DEVICE, CASES = "standin", cases()
+SMALL = Scenario(devices=64, pilot_length=32, blocks=3)
+
+
+def test_in_a_process_of_its_own(request):
+    if request.config.getoption("device"):
+        pytest.skip("the device was chosen")
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "--device", DEVICE]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0 and " 1 skipped" in done.stdout, done.stdout[-5000:]
+
+
+@pytest.fixture
+def like_mps(standin):
+    _devices.WITHOUT_DOUBLE.add(DEVICE)
+    with standin.forbidding("double"):
+        yield
+    _devices.WITHOUT_DOUBLE.discard(DEVICE)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def test_it_refuses_what_a_gpu_refuses(standin, deterministic):
+    there = torch.ones(3, device=DEVICE)
+    for fault, message in [
+        (lambda: there + torch.ones(3), "one device"),
+        (lambda: torch.ones(3)[there > 0], "one device"),
+        (lambda: torch.randn(3, generator=torch.Generator(), device=DEVICE), "generator"),
+        (lambda: np.asarray(there), "numpy"),
+        (lambda: there.median(0), "deterministic"),
+    ]:
+        with pytest.raises((RuntimeError, TypeError), match=message):
+            fault()
+    with standin.forbidding("reads"), pytest.raises(RuntimeError, match="wait"):
+        bool(there.any())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_part_agrees_with_the_cpu_without_double_precision(like_mps, deterministic, name):
+    assert max(differences(CASES[name], DEVICE)) < TOLERANCE
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_part_is_built_under_a_default_device_and_never_waits_for_it(standin, monkeypatch, name):
+    with torch.no_grad():
+        torch.manual_seed(0)
+        net, arguments, _ = CASES[name].build()
+        expected = net(**arguments).channels
+        with torch.device(DEVICE):
+            torch.manual_seed(0)
+            net, arguments, _ = CASES[name].build(DEVICE)
+            net(**arguments)
+        monkeypatch.setattr(standin.OnDevice, "is_cuda", True)
+        monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+        with standin.forbidding("reads"):
+            found = net(**arguments).channels
+    assert found.device.type == DEVICE and (found.cpu() - expected).norm() < 1e-4 * expected.norm()
+
+
+@pytest.mark.parametrize("name", ["denoiser soft", "side information track"])
+def test_an_exported_program_moves(standin, name):
+    net, arguments, _ = CASES[name].build()
+    inputs = arguments["received"], arguments["path_gain"]
+    with torch.no_grad():
+        program, expected = torch.export.export(net, inputs), net(*inputs).channels
+        assert "cpu" not in program.graph_module.code
+        found = program.module().to(DEVICE)(*(tensor.to(DEVICE) for tensor in inputs)).channels
+    assert found.device.type == DEVICE and (found.cpu() - expected).norm() < 1e-4 * expected.norm()
+
+
+def test_learning_and_saving(standin, deterministic, tmp_path):
+    found = []
+    for device in ("cpu", DEVICE):
+        pilots = SMALL.make_pilots(device=device)
+        received = SMALL.sample(pilots).received[0]
+        net = SIAMP(pilots, MMSEDenoiser(), SMALL.activity, 3, trainable=True)
+        gain = learn_statistics(net, received, rounds=1).path_gain
+        save_model(net, tmp_path / "model.safetensors")
+        found.append(load_model(tmp_path / "model.safetensors", pilots)(received, gain).score)
+    assert found[1].device.type == DEVICE
+    torch.testing.assert_close(found[1].cpu(), found[0], rtol=1e-2, atol=1e-2)
+
+
+def test_commands(standin, deterministic, data, tmp_path, monkeypatch, capsys):
+    def run(device):
+        (tmp_path / device).mkdir()
+        monkeypatch.chdir(tmp_path / device)
+        for line in (
+            "simulate --set devices=64 --set pilot_length=32 --set blocks=2 -o draws.npz",
+            "detect draws.npz -o out.npz --layers 4 --plot out.png",
+            "detect draws.npz -o learned.npz --layers 2 --learn",
+            "detect draws.npz -o mixture.npz --layers 2 --denoiser mixture --side-information smooth",
+            f"evaluate {data / 'stored/experiment-v1.yaml'} --out .",
+        ):
+            assert main([*line.split(), "--device", device]) == 0, capsys.readouterr().err
+        results = json.loads(Path("experiment-v1.json").read_text())
+        return dict(np.load("draws.npz")), dict(np.load("out.npz")), results["points"][0]["receivers"]["SI"]
+
+    here, there = run("cpu"), run(DEVICE)
+    assert np.array_equal(here[0]["pilots"], there[0]["pilots"])
+    assert np.allclose(here[0]["received"], there[0]["received"], rtol=1e-4, atol=1e-10)
+    assert np.array_equal(here[1]["active"], there[1]["active"]) and here[2]["counts"] == there[2]["counts"]
+
+
+def test_the_check_command(standin, monkeypatch, capsys):
+    monkeypatch.setattr("torch_siamp.cli.check.cases", lambda: {"layer amp": CASES["layer amp"]})
+    monkeypatch.setattr("torch_siamp.evaluation.devices.SIAMP.__init__.__defaults__", (2,))
+    assert main(["check", "--quick", "--device", DEVICE]) == 0
+    assert "speed-up" in capsys.readouterr().out
+
+    exact = standin.run
+
+    def rounding(operation, args, kwargs):
+        if operation is torch.ops.aten.mm.default:  # TF32 keeps 11 bits
+            args = [standin.OnDevice((a.held.view(torch.int32) & -8192).view(torch.float32)) for a in args]
+        return exact(operation, args, kwargs)
+
+    monkeypatch.setattr(standin, "run", rounding)
+    assert main(["check", "--quick", "--device", DEVICE]) == 1
+    assert "does not agree" in capsys.readouterr().err
+
+
+class Accelerator(lightning.pytorch.accelerators.CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def test_training(standin, tmp_path):
+    weights = []
+    for device in ("cpu", DEVICE):
+        data = ScenarioData(SMALL, batch_size=2, steps_per_epoch=2, validation_sequences=2, test_sequences=2)
+        module = ReceiverModule(SIAMP(data.pilots, MMSEDenoiser(), data.activity, 2, trainable=True))
+        strategy = lightning.pytorch.strategies.SingleDeviceStrategy(device, Accelerator())
+        quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+        trainer = lightning.Trainer(strategy=strategy, max_epochs=1, default_root_dir=tmp_path, **quiet)
+        trainer.fit(module, data)
+        weights.append(torch.cat([parameter.detach().cpu().flatten() for parameter in module.parameters()]))
+    assert weights[0].any()
+    torch.testing.assert_close(weights[1], weights[0], rtol=1e-2, atol=1e-3)
