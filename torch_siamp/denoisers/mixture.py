@@ -2,19 +2,21 @@
 
 import math
 from dataclasses import replace
+from itertools import accumulate
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from .._checks import check_count
+from .._inputs import broadcasts_to
 from .._records import map_tensors
 from ..planes import row_energy, to_planes
 from .base import Linearized
 from .mean import SATURATED, PosteriorMean, has_mean
-from .mixture_levels import Levels, weighted_sums
+from .mixture_hint import hint_sums, hint_likelihood
+from .mixture_levels import Levels
 from .prior import BlockPrior, Prior
 from .radial import linearize_radial
 
@@ -27,8 +29,9 @@ _KEPT = 0.8
 
 class _Posterior(NamedTuple):
     weights: Tensor  # of the levels, were the device active: (K, ..., N), up to `shares` and `total`
-    shares: Tensor  # (K, ..., N or 1)
-    total: Tensor
+    shares: Tensor
+    before: Tensor  # the sum over levels of the prior
+    total: Tensor  # and of the posterior
     evidence: Tensor
     active: Tensor
     shrinkage: Tensor
@@ -45,7 +48,8 @@ class MixtureDenoiser(PosteriorMean):
     Args:
         levels: how many there are.
         spacing_db: between neighbours. The ladder should reach from the strongest device to the weakest.
-        hint_db: the deviation of a given `path_gain` from the truth. None leaves given gains unused.
+        hint_db: how far a given `path_gain` is thought to be off, until the signal shows it. Its scale does
+            not matter. None leaves given gains unused.
         forgetting: the probability that a device has another level in the next block. At 1, nothing at all
             is carried between blocks.
 
@@ -100,7 +104,7 @@ class MixtureDenoiser(PosteriorMean):
     def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
         energy = row_energy(planes)
         if prior.fitted is None:
-            prior = replace(prior, fitted=self._first_levels(energy, prior))
+            prior = replace(prior, fitted=self._first_levels(energy, noise_variance, prior))
         seen = self._posterior(energy, noise_variance, prior)
         if has_mean(prior) or self._own_forward:
             eta = super().linearize(planes, noise_variance, prior, matrix)
@@ -110,7 +114,7 @@ class MixtureDenoiser(PosteriorMean):
         return eta._replace(fitted=replace(prior.fitted, shares=shares))
 
     def remember(self, memory: Levels | None, result: Any) -> Levels | None:
-        """The `Levels` after this block, in the caller's units."""
+        """The `Levels` after this block, in the caller's units. A silent or diverged block changes nothing."""
         if self.forgetting == 1:
             return None
         prior, unit, step = _rescaled(result.prior), result.prior.unit, self._step
@@ -118,26 +122,41 @@ class MixtureDenoiser(PosteriorMean):
         noise = (result.device_noise / unit / unit).clamp(min=torch.finfo(unit.dtype).eps ** 2)
 
         own = self._recalled(energy, replace(prior, memory=memory), noise.mean(-1, keepdim=True))
-        fitted = own if prior.fitted is None else prior.fitted
-        shares = replace(fitted, likelihood=fitted.shares).raised(
-            ((own.top - fitted.top) / step).round(), step
-        )
-        own = replace(own, shares=shares.shares)
-        seen = self._posterior(energy, noise, replace(prior, fitted=self._hinted(own, prior)))
+        if (fitted := prior.fitted) is not None:
+            rungs = ((own.top - fitted.top).detach() / step).round()
+            own = replace(own, shares=replace(fitted, likelihood=fitted.shares).raised(rungs, step).shares)
+        hinted = self._hinted(own, energy, noise, prior, always=True)
+        seen = self._posterior(energy, noise, replace(prior, fitted=hinted))
         counts = own.counts + _count(seen)
+        shares, kept = _shares(counts), min(_KEPT, 1 - self.forgetting)
 
-        # p(u | level) is that of silence or of activity, as the prior has them.
-        ratio, odds = noise / (own.log_gains(step).exp() + noise), prior.log_odds
-        scaled = energy / noise * (prior.order / prior.antennas)
-        logits = torch.logaddexp(prior.order * ratio.log() - ratio * scaled, -odds - scaled)
-        likelihood = own.likelihood * (logits - logits.amax(0)).clamp(min=-SATURATED).exp()
-        shares = _shares(counts)
-        likelihood = likelihood * ((1 - self.forgetting) / (likelihood * shares).sum(0)) + self.forgetting
+        # Bayes' rule for each device: a silent one teaches nothing, and an active one shows its level.
+        shown = seen.weights if hinted is own else seen.weights * (own.likelihood / hinted.likelihood)
+        likelihood = torch.addcmul(
+            own.likelihood * ((1 - seen.active) / seen.before), shown, seen.active / seen.total
+        )
+        likelihood = likelihood.mul((1 - self.forgetting) / _sums(likelihood, shares)[0]).add_(
+            self.forgetting
+        )
 
-        new = Levels(own.top + _log_power(unit), shares, counts * min(_KEPT, 1 - self.forgetting), likelihood)
+        new = Levels(own.top + 2 * unit.log(), shares, counts * kept, likelihood, hinted.hint * kept)
         usable = ((result.noise_variance > 0) & ~result.diverged).unsqueeze(-1)
-        old = memory or Levels.blank(torch.zeros_like(new.top), self.levels)
+        old = memory or Levels.blank(torch.zeros_like(own.top), self.levels)
         return map_tensors(lambda now, before: torch.where(usable, now, before), new, old)
+
+    def estimate_gain(self, state: Any) -> Tensor:
+        """Each device's path gain (..., N), from the `state` that `SIAMP.step` returned.
+
+        It is the posterior's geometric mean, so a device that was never seen gets a typical gain.
+        """
+        memory = getattr(state, "memory", state)
+        if not isinstance(memory, Levels):
+            raise ValueError(
+                "state must come from SIAMP.step, with a MixtureDenoiser whose forgetting is < 1"
+            )
+        weights = memory.shares * memory.likelihood
+        gain = ((weights * memory.log_gains(self._step)).sum(0) / weights.sum(0)).exp()
+        return torch.where(memory.counts.sum(0) > 0, gain, 0)
 
     def extra_repr(self) -> str:
         names = ("levels", "spacing_db", "hint_db", "forgetting")
@@ -147,13 +166,20 @@ class MixtureDenoiser(PosteriorMean):
     def _step(self) -> float:
         return self.spacing_db * _NEPER
 
-    def _first_levels(self, energy: Tensor, prior: Prior) -> Levels:
-        return self._hinted(self._recalled(energy, prior), prior)
+    def _first_levels(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Levels:
+        return self._hinted(self._recalled(energy, prior), energy, noise_variance, prior)
 
-    def _hinted(self, levels: Levels, prior: Prior) -> Levels:
+    def _hinted(
+        self, levels: Levels, energy: Tensor, noise_variance: Tensor, prior: Prior, always: bool = False
+    ) -> Levels:
+        """With any hint. A first layer sees only the lucky few, so it measures one only if nothing else has."""
         if prior.path_gain is None or self.hint_db is None:
             return levels
-        return levels.hinted(torch.atleast_1d(prior.path_gain), self.hint_db * _NEPER, self._step)
+        sums = hint_sums(energy, noise_variance, prior.path_gain, prior)
+        sums = levels.hint + (sums if always else sums * (levels.hint[0] < 1))
+        log_gains, stated = levels.log_gains(self._step), self.hint_db * _NEPER
+        told = hint_likelihood(log_gains, prior.path_gain, sums, stated, self._step)
+        return replace(levels, likelihood=levels.likelihood * told, hint=sums)
 
     def _recalled(self, energy: Tensor, prior: Prior, noise: Tensor | None = None) -> Levels:
         """The memory in this block's units, raised to its strongest device or lowered towards `noise`."""
@@ -166,42 +192,44 @@ class MixtureDenoiser(PosteriorMean):
             isinstance(memory, Levels)
             and len(memory.shares) == self.levels
             and memory.top.ndim == energy.ndim
-            and memory.likelihood.shape[-1] in (1, energy.shape[-1])
+            and broadcasts_to(tuple(memory.top.shape), tuple(energy.shape))
         ):
-            raise ValueError("the state must come from a step of this network, on the same batch and devices")
-        top = memory.top if prior.unit is None else memory.top - _log_power(prior.unit)
+            raise ValueError("state must come from a step of this network, on the same batch and devices")
+        top = (memory.top if prior.unit is None else memory.top - 2 * prior.unit.log()).mean(-1, keepdim=True)
         top = torch.where(memory.counts.sum(0) > 0, top, strongest)
-        rungs = ((strongest - top) / step).round()
-        lowest = (
-            0 if noise is None else (((noise.log() - top) / step).ceil() + (self.levels - 1)).clamp(max=0)
-        )
-        return replace(memory, top=top).raised(rungs.detach().clamp(min=lowest), step)
+        lowest = torch.zeros_like(top)
+        if noise is not None:
+            lowest = lowest.minimum(((noise.log() - top) / step).ceil() + (self.levels - 1))
+        rungs = ((strongest - top) / step).round().maximum(lowest)
+        return replace(memory, top=top).raised(rungs.detach(), step)
 
     def _posterior(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> _Posterior:
         """With q = τ²/(γ + τ²) at each level, and q = 1 for silence: g = 1 − E[q], and g′ = Var[q]/τ²."""
-        half, levels = prior.order / prior.antennas, prior.fitted
-        noise = noise_variance
+        half, levels, noise = prior.order / prior.antennas, prior.fitted, noise_variance
         if isinstance(prior, BlockPrior):  # as a `BlockResult` has it, in the caller's units
             prior = _rescaled(prior)
             energy, noise = energy / prior.unit / prior.unit, noise / prior.unit / prior.unit
         if levels is None:
-            levels = self._first_levels(energy.detach(), prior)
-        log_gains, shares = levels.log_gains(self._step), levels.shares
+            levels = self._first_levels(energy.detach(), noise, prior)
+        gains, shares = levels.log_gains(self._step).exp(), levels.shares
         if self.level_offsets is not None:
-            log_gains = log_gains + self.level_offsets[0]
-        above = noise.log() - log_gains
-        ratio = above.clamp(min=-SATURATED).sigmoid()
-        if self.level_offsets is not None:
-            shares = shares * (self.level_offsets[1] * (1 - ratio)).exp()
-        shares = shares.expand_as(ratio)
+            gains = gains * self.level_offsets[0].exp()
+            visible = gains / (gains + noise.mean(-1, keepdim=True))
+            shares = shares * (self.level_offsets[1] * visible).exp()
+        ratio, scaled = noise / (gains + noise), energy * (half / noise)
 
-        scaled = energy * (half / noise)
-        logits = torch.addcmul(prior.order * logsigmoid(above), ratio, scaled, value=-1)
+        logits = torch.addcmul(prior.order * ratio.log(), ratio, scaled, value=-1)
         peak = logits.detach().amax(0)
-        weights = logits.sub_(peak).clamp_(min=-SATURATED).exp_()
-        weights = weights * levels.likelihood
-        total, first, second = weighted_sums(weights, shares, shares * ratio, shares * ratio * ratio)
-        (before,) = weighted_sums(levels.likelihood, shares)
+        # The floor keeps out subnormal numbers, which are slow.
+        weights = logits.sub_(peak).clamp_min_(math.log(torch.finfo(peak.dtype).tiny) / 2).exp_()
+        weights = weights * levels.likelihood if torch.is_grad_enabled() else weights.mul_(levels.likelihood)
+        if ratio.shape[-1] == 1:
+            total, first, second = _sums(weights, shares, shares * ratio, shares * ratio * ratio)
+        else:
+            total, first, second = (
+                _sums(w, shares)[0] for w in accumulate((weights, ratio, ratio), torch.mul)
+            )
+        (before,) = _sums(levels.likelihood, shares)
 
         evidence = (total / before).log() + peak + scaled
         active = (evidence + self.prior_log_odds(prior)).clamp(-SATURATED, SATURATED).sigmoid()
@@ -209,24 +237,23 @@ class MixtureDenoiser(PosteriorMean):
         wiener = 1 - mean
         spread = torch.addcmul(second / total - mean * mean, 1 - active, wiener * wiener)
         slope = active * spread * (half / noise_variance)
-        return _Posterior(weights, shares, total, evidence, active, active * wiener, slope)
+        return _Posterior(weights, shares, before, total, evidence, active, active * wiener, slope)
+
+
+def _sums(weights: Tensor, *factors: Tensor) -> tuple[Tensor, ...]:
+    """The sum over levels of `weights` (K, ..., N) times each factor (K, ..., 1)."""
+    return (torch.cat(factors, -1).movedim(0, -1) @ weights.movedim(0, -2)).unbind(-2)
 
 
 def _count(seen: _Posterior) -> Tensor:
     """The expected number of active devices at each level, (K, ..., 1)."""
     each = seen.active / seen.total
-    if seen.shares.shape[-1] > 1:
-        return (seen.weights * seen.shares * each).sum(-1, keepdim=True)
     return (each.unsqueeze(-2) @ seen.weights.movedim(0, -1)).movedim(-1, 0) * seen.shares
 
 
 def _shares(counts: Tensor) -> Tensor:
     counts = counts + _IMAGINED
     return counts / counts.sum(0)
-
-
-def _log_power(unit: Tensor) -> Tensor:
-    return 2 * unit.log().mean(-1, keepdim=True)
 
 
 def _rescaled(prior: Any) -> Any:
