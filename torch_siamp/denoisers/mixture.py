@@ -15,7 +15,7 @@ from .._records import map_tensors
 from ..planes import row_energy, to_planes
 from .base import Linearized
 from .mean import SATURATED, PosteriorMean, has_mean
-from .mixture_hint import hint_sums, hint_likelihood
+from .mixture_hint import hint_likelihood, hint_sums
 from .mixture_levels import Levels
 from .prior import BlockPrior, Prior
 from .radial import linearize_radial
@@ -114,7 +114,7 @@ class MixtureDenoiser(PosteriorMean):
         return eta._replace(fitted=replace(prior.fitted, shares=shares))
 
     def remember(self, memory: Levels | None, result: Any) -> Levels | None:
-        """The `Levels` after this block, in the caller's units. A silent or diverged block changes nothing."""
+        """The `Levels` after this block, in the caller's units. A silent or diverged one changes nothing."""
         if self.forgetting == 1:
             return None
         prior, unit, step = _rescaled(result.prior), result.prior.unit, self._step
@@ -172,7 +172,7 @@ class MixtureDenoiser(PosteriorMean):
     def _hinted(
         self, levels: Levels, energy: Tensor, noise_variance: Tensor, prior: Prior, always: bool = False
     ) -> Levels:
-        """With any hint. A first layer sees only the lucky few, so it measures one only if nothing else has."""
+        """With any hint. A first layer sees few devices, so it measures the hint only if nothing has yet."""
         if prior.path_gain is None or self.hint_db is None:
             return levels
         sums = hint_sums(energy, noise_variance, prior.path_gain, prior)
@@ -182,7 +182,10 @@ class MixtureDenoiser(PosteriorMean):
         return replace(levels, likelihood=levels.likelihood * told, hint=sums)
 
     def _recalled(self, energy: Tensor, prior: Prior, noise: Tensor | None = None) -> Levels:
-        """The memory in this block's units, raised to its strongest device or lowered towards `noise`."""
+        """The memory in this block's units, on a ladder that reaches its strongest device.
+
+        Lowering it loses the top levels. So the one to keep goes no lower than the final `noise` needs.
+        """
         least = torch.finfo(energy.dtype).tiny ** 0.5
         strongest = (energy.amax(-1, keepdim=True) / prior.antennas + least).log()
         memory, step = prior.memory, self._step
@@ -197,10 +200,13 @@ class MixtureDenoiser(PosteriorMean):
             raise ValueError("state must come from a step of this network, on the same batch and devices")
         top = (memory.top if prior.unit is None else memory.top - 2 * prior.unit.log()).mean(-1, keepdim=True)
         top = torch.where(memory.counts.sum(0) > 0, top, strongest)
-        lowest = torch.zeros_like(top)
-        if noise is not None:
-            lowest = lowest.minimum(((noise.log() - top) / step).ceil() + (self.levels - 1))
-        rungs = ((strongest - top) / step).round().maximum(lowest)
+        rungs = ((strongest - top) / step).round()
+        lowest = (
+            rungs + self.levels // 6
+            if noise is None
+            else ((noise.log() - top) / step).ceil() + (self.levels - 1)
+        )
+        rungs = rungs.maximum(lowest.clamp(max=0))
         return replace(memory, top=top).raised(rungs.detach(), step)
 
     def _posterior(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> _Posterior:

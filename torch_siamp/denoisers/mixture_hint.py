@@ -18,6 +18,8 @@ _STATED = 4.0
 _SLOPE = 0.25
 # A hint is taken to be plain wrong about this often.
 _WRONG = 0.02
+# With fewer devices than this behind the line, there is none.
+_FEWEST = 1e-3
 # A silent device stands out less than once in e to this power.
 _CLEAR = 10.0
 
@@ -33,7 +35,7 @@ def hint_sums(energy: Tensor, noise_variance: Tensor, path_gain: Tensor, prior: 
 
 def hint_likelihood(log_gains: Tensor, path_gain: Tensor, sums: Tensor, stated: float, step: float) -> Tensor:
     """Of each level (K, ..., 1) for each device: (K, ..., N). `stated` is the spread before any `sums`."""
-    count = sums[0] + 1e-3
+    count = sums[0].clamp(min=_FEWEST)
     mean_x, mean_y = sums[1] / count, sums[2] / count
     xx, xy, yy = sums[3] - sums[1] * mean_x, sums[4] - sums[1] * mean_y, sums[5] - sums[2] * mean_y
     weight = stated**2 / _SLOPE + xx.relu()
@@ -45,7 +47,7 @@ def hint_likelihood(log_gains: Tensor, path_gain: Tensor, sums: Tensor, stated: 
     variance = variance * (1 + 1 / count + x * x / weight) + (slope * step).square() / 12
     surprise = (y - (mean_y + slope * x)).square() / (-2 * variance)
     anywhere = _WRONG * (y.square().mean(-1, keepdim=True) + stated**2).rsqrt()
-    return torch.addcmul(anywhere, surprise.clamp_min_(-30).exp_(), variance.rsqrt())
+    return torch.addcmul(anywhere, surprise.clamp_min_(-30).exp_(), variance.rsqrt() * (sums[0] > _FEWEST))
 
 
 def _centred(path_gain: Tensor) -> tuple[Tensor, Tensor]:
