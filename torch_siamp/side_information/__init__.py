@@ -3,6 +3,7 @@
 from .base import SideInformation
 from .causal import MarkovFilter, NoSideInformation, PerfectSideInformation, PreviousBlock
 from .markov import MarkovSideInformation, State
+from .recurrent import RecurrentPredictor
 from .smoothing import MarkovSmoother
 from .track_smoothing import ChannelSmoother
 from .tracking import ChannelTracker
@@ -16,6 +17,7 @@ __all__ = [
     "NoSideInformation",
     "PerfectSideInformation",
     "PreviousBlock",
+    "RecurrentPredictor",
     "SideInformation",
     "State",
 ]
@@ -26,6 +28,7 @@ BY_NAME: dict[str, type[SideInformation]] = {
     "filter": MarkovFilter,
     "smooth": MarkovSmoother,
     "perfect": PerfectSideInformation,
+    "recurrent": RecurrentPredictor,
     "track": ChannelTracker,
     "track-smooth": ChannelSmoother,
 }
