@@ -96,7 +96,7 @@ def test_learning_and_saving(standin, deterministic, tmp_path):
         pilots = SMALL.make_pilots(device=device)
         received = SMALL.sample(pilots).received[0]
         net = SIAMP(pilots, MMSEDenoiser(), SMALL.activity, 3, trainable=True)
-        gain = learn_statistics(net, received, rounds=1).path_gain
+        gain = learn_statistics(pilots, received, rounds=1, num_layers=3).path_gain
         save_model(net, tmp_path / "model.safetensors")
         found.append(load_model(tmp_path / "model.safetensors", pilots)(received, gain).score)
     assert found[1].device.type == DEVICE
