@@ -26,7 +26,10 @@ def interface(data):
 
 
 def test_every_call_still_binds(interface):
-    """A stored signature marks keyword-only arguments with * and optional ones with =."""
+    """A stored signature marks keyword-only arguments with * and optional ones with =.
+
+    There is none for what cannot be called, nor for `Capture`, which only `load_capture` makes.
+    """
     for name, stored in interface["names"].items():
         found = pkgutil.resolve_name(name)
         if stored is None:

@@ -49,6 +49,8 @@ def test_one_compiled_layer_serves_every_depth_and_block(problem, assert_same, d
     with torch.no_grad():
         assert_same(net(p.received, p.path_gain), p.run(denoiser, 12), 1e-4)
     assert len(graphs) == 2  # The first layer has no last step to be damped by.
+    with pytest.raises(ValueError, match=r"torch\.compile\(net\.step\)"):
+        net.compile_layers(mode="reduce-overhead")
 
 
 def test_a_compiled_layer_is_not_reused_for_another_kind_of_iterate(problem):

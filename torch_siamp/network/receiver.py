@@ -183,6 +183,11 @@ class SIAMP(RealModule):
 
         It takes seconds where compiling the whole network takes minutes, and serves `step` and `stream` too.
         """
+        if options.get("mode") in ("reduce-overhead", "max-autotune"):
+            raise ValueError(
+                "that mode records CUDA graphs, where each layer would overwrite the last one's output; "
+                "give it to torch.compile(net.step)"
+            )
         for layer in self.layers:
             layer.compile(**{"dynamic": False} | options)
         return self

@@ -1,6 +1,8 @@
-"""Speed and memory against the bare products: python scripts/benchmark.py [CASE ...] [--device D]."""
+"""Speed and memory: python scripts/benchmarks/speed.py [CASE ...] [--device D]."""
 
 import argparse
+import os
+import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,11 +11,14 @@ from typing import Any
 
 import torch
 from numpy_baseline import mmse_block
+from speed_of_parts import parts
+from speed_of_release import against_release
 from timing import in_new_process, interleave, machine, peak_bytes, seconds
 
 from torch_siamp import SIAMP, Denoiser, MMSEDenoiser, Scenario, SoftThresholdDenoiser
 from torch_siamp.evaluation import block_nmse_db, missed_detection, state_evolution
 from torch_siamp.evaluation.workers import choose_device
+from torch_siamp.pilots.onednn import onednn_can_take, onednn_linear
 
 LAYERS = 60
 PAPER = Scenario(blocks=2)
@@ -40,6 +45,15 @@ def bare_products(pilots: torch.Tensor, rows: int, count: int) -> dict[str, Call
     return {name: partial(run, *operands) for name, operands in layouts.items()}
 
 
+def peak_rate(device: torch.device) -> float:
+    """Operations a second in the fastest large single-precision product that torch can run."""
+    square = torch.randn(2048, 2048, device=device)
+    cases = {"matmul": partial(torch.matmul, square, square)}
+    if device.type == "cpu" and onednn_can_take(square):
+        cases["oneDNN"] = partial(onednn_linear, square, square)
+    return 2 * len(square) ** 3 / min(seconds(case, device) for case in cases.values() for _ in range(12))
+
+
 def against_floor(batch: int, repeats: int, device: torch.device) -> Iterator[str]:
     pilots = PAPER.make_pilots(device=device)
     draw = PAPER.sample(pilots, batch)
@@ -48,11 +62,14 @@ def against_floor(batch: int, repeats: int, device: torch.device) -> Iterator[st
     cases = {name: partial(net, draw.received, draw.path_gain) for name, net in nets.items()}
     times = interleave(floors | cases, repeats, device)
     best, blocks = min(floors, key=times.__getitem__), batch * PAPER.blocks
+    rate = peak_rate(device)
+    at_peak = blocks * LAYERS * 16 * pilots.numel() * PAPER.antennas / rate  # two complex products a layer
+    yield f"batch {batch}: {1e3 * at_peak / blocks:.1f} ms a block at the peak of {rate / 1e9:.0f} GFLOP/s"
     yield f"batch {batch}: floor {1e3 * times[best] / blocks:.1f} ms a block ({best})"
     for name in cases:
         yield (
             f"batch {batch}, {name}: {1e3 * times[name] / blocks:.1f} ms a block, "
-            f"{times[name] / times[best]:.2f} x floor"
+            f"{times[name] / times[best]:.2f} x floor, {times[name] / at_peak:.2f} x peak"
         )
 
 
@@ -118,23 +135,28 @@ def training(device: torch.device) -> Iterator[str]:
         )
 
 
-def compiled(device: torch.device) -> Iterator[str]:
-    scenario = replace(PAPER, blocks=1)
-    pilots = scenario.make_pilots(device=device)
-    for batch in (64, 1):
-        draw = scenario.sample(pilots, batch)
-        net = SIAMP(pilots, MMSEDenoiser(), scenario.activity, 10)
-        both: dict[str, Callable[..., Any]] = {
-            "eager": net,
-            "compiled": torch.compile(net, fullgraph=True, dynamic=False),
-        }
-        cases = {name: partial(run, draw.received, draw.path_gain) for name, run in both.items()}
-        first = seconds(cases["compiled"], device)
-        times = interleave(cases, 31, device)
-        yield (
-            f"batch {batch}, 10 layers, compiled: "
-            f"{times['eager'] / times['compiled']:.2f} x as fast, after {first:.0f} s"
-        )
+@torch.no_grad()
+def compiled(device: torch.device) -> list[str]:
+    """In a new process with an empty cache, so that the first time is a first run's."""
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+        from torch._inductor import metrics
+
+        pilots, lines = PAPER.make_pilots(device=device), []
+        for batch in (1, 64):
+            draw = PAPER.sample(pilots, batch)
+            eager, fast = (SIAMP(pilots, MMSEDenoiser(), PAPER.activity, LAYERS) for _ in range(2))
+            fast.compile_layers(fullgraph=True)
+            nets = {"eager": eager, "compiled": fast}
+            cases = {name: partial(net, draw.received, draw.path_gain) for name, net in nets.items()}
+            metrics.reset()
+            first = seconds(cases["compiled"], device)
+            times = interleave(cases, 31 if batch == 1 else 7, device)
+            lines.append(
+                f"batch {batch}, compile_layers: {times['eager'] / times['compiled']:.2f} x as fast, after "
+                f"{first:.0f} s; {metrics.generated_kernel_count} fused loops in two graphs"
+            )
+    return lines
 
 
 def with_dft(devices: int, blocks: int) -> Scenario:
@@ -224,13 +246,15 @@ def scaling(device: torch.device) -> Iterator[str]:
 
 
 CASES: dict[str, Callable[[torch.device], Any]] = {
+    "release": against_release,
     "batch": partial(against_floor, 64, 15),
     "stream": partial(against_floor, 1, 31),
     "tolerance": tolerance,
     "training": training,
     "million": partial(in_new_process, million),
     "scaling": scaling,
-    "compile": compiled,
+    "parts": parts,
+    "compile": partial(in_new_process, compiled),
     "numpy": numpy,
 }
 

@@ -1,0 +1,87 @@
+"""This tree's time over an earlier commit's. Each runs in a process of its own, and they take turns."""
+
+import importlib.util
+import io
+import multiprocessing
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from timing import seconds
+
+RELEASE = "d7522f5"
+ROOT = Path(__file__).parents[2]
+# The batch, the blocks, the layers, the turns, and keywords of SIAMP.
+WORK: dict[str, tuple[int, int, int, int, dict[str, Any]]] = {
+    "one stream": (1, 10, 60, 21, {}),
+    "batch 64": (64, 2, 60, 11, {}),
+    "training step": (16, 3, 10, 21, {"trainable": True}),
+    "smoothing": (1, 64, 60, 7, {"side_information": "smooth"}),
+}
+
+
+@cache
+def package(root: str) -> Any:
+    for name in [name for name in sys.modules if name.partition(".")[0] == "torch_siamp"]:
+        del sys.modules[name]
+    spec = importlib.util.spec_from_file_location("torch_siamp", f"{root}/torch_siamp/__init__.py")
+    assert spec is not None and spec.loader is not None
+    module = sys.modules["torch_siamp"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@cache
+def work(root: str, name: str, denoiser: str, device: torch.device) -> Callable[[], Any]:
+    siamp, (batch, blocks, layers, _, options) = package(root), WORK[name]
+    scenario = siamp.Scenario(blocks=blocks)
+    pilots = scenario.make_pilots(device=device)
+    draw = scenario.sample(pilots, batch)
+    net = siamp.SIAMP(pilots, getattr(siamp, denoiser)(), scenario.activity, layers, **options)
+    if not options.get("trainable"):
+        return torch.no_grad()(lambda: net(draw.received, draw.path_gain))
+    optimizer = torch.optim.Adam(net.parameters())
+
+    def step() -> None:
+        optimizer.zero_grad()
+        error = net(draw.received, draw.path_gain).channels - draw.channels
+        torch.view_as_real(error).square().sum((-3, -2, -1)).log().mean().backward()
+        optimizer.step()
+
+    return step
+
+
+def turn(root: str, name: str, denoiser: str, device: torch.device) -> float:
+    """The pause lets the other process's threads stop spinning."""
+    return seconds(work(root, name, denoiser, device), device, pause=0.05)
+
+
+def against_release(device: torch.device) -> Iterator[str]:
+    archive = subprocess.run(["git", "archive", RELEASE, "torch_siamp"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        yield f"release: skipped, since this is not a clone that holds {RELEASE}"
+        return
+    context = multiprocessing.get_context("spawn")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, context) as old,
+        ProcessPoolExecutor(1, context) as new,
+    ):
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        sides = (old, folder), (new, str(ROOT))
+        for name, (*_, turns, options) in WORK.items():
+            for denoiser in ("MMSEDenoiser", "SoftThresholdDenoiser")[: 2 - ("side_information" in options)]:
+                times = [
+                    [pool.submit(turn, root, name, denoiser, device).result() for pool, root in sides]
+                    for _ in range(turns + 1)
+                ]
+                low, middle, high = statistics.quantiles(now / then for then, now in times[1:])
+                yield f"{name}, {denoiser}: {middle:.2f} x {RELEASE}'s time (quartiles {low:.2f}, {high:.2f})"
