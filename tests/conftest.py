@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -53,6 +54,14 @@ def device(request):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def default_device(request):
+    """What a test makes for itself goes to its device too. tests/devices checks the library without this."""
+    device = request.getfixturevalue("device") if "device" in request.fixturenames else "cpu"
+    with nullcontext() if device == "cpu" else torch.device(device):
+        yield
+
+
 @pytest.fixture(scope="session")
 def standin(request):
     """The stand-in device's module. Registering it changes the process, so it takes --device standin."""
@@ -62,10 +71,10 @@ def standin(request):
 
 
 @pytest.fixture(scope="session")
-def problem():
-    """Makes a small seeded problem, in double precision unless told otherwise."""
+def problem(device):
+    """Makes a small seeded problem on each device, in double precision unless told otherwise."""
 
-    def make(batch=2, seed=0, dtype=torch.complex128, device="cpu", **fields):
+    def make(batch=2, seed=0, dtype=torch.complex128, device=device, **fields):
         scenario = Scenario(**{"devices": 120, "pilot_length": 48, "blocks": 3} | fields)
         pilots = scenario.make_pilots(seed, dtype=dtype, device=device)
         draw = scenario.sample(pilots, batch, seed)

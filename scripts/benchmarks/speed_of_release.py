@@ -72,10 +72,11 @@ def against_release(device: torch.device) -> Iterator[str]:
     context = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files,
         ProcessPoolExecutor(1, context) as old,
         ProcessPoolExecutor(1, context) as new,
     ):
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        files.extractall(folder, filter="data")
         sides = (old, folder), (new, str(ROOT))
         for name, (*_, turns, options) in WORK.items():
             for denoiser in ("MMSEDenoiser", "SoftThresholdDenoiser")[: 2 - ("side_information" in options)]:

@@ -9,11 +9,11 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from torch_siamp.training import ReceiverModule, ScenarioData
 
 from torch_siamp import SIAMP, MMSEDenoiser, Scenario, _devices, learn_statistics, load_model, save_model
 from torch_siamp.cli import main
 from torch_siamp.evaluation.devices import TOLERANCE, cases, differences
-from torch_siamp.training import ReceiverModule, ScenarioData
 
 DEVICE, CASES = "standin", cases()
 SMALL = Scenario(devices=64, pilot_length=32, blocks=3)

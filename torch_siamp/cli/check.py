@@ -38,6 +38,4 @@ def run(arguments: Namespace) -> None:
         here, there = (
             block_seconds(scenario, batch, each, 1 if arguments.quick else 3) for each in (cpu, device)
         )
-        print(
-            f"batch {batch}: {1e3 * there:.3g} ms, against {1e3 * here:.3g} ms: a speed-up of {here / there:.2f}"
-        )
+        print(f"batch {batch}: {1e3 * there:.3g} ms, against {1e3 * here:.3g}; speed-up {here / there:.2f}")

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 _CASTS = {Tensor.double: torch.float64, Tensor.float: torch.float32, Tensor.long: torch.int64}
 _FILLS = {torch.zeros: Tensor.new_zeros, torch.ones: Tensor.new_ones, torch.full: Tensor.new_full}
+_FACTORIES = (torch.arange, torch.eye, *_FILLS)
 
 
 def portable(like: Tensor) -> AbstractContextManager[Any]:
@@ -34,9 +35,9 @@ class _Relative(TorchFunctionMode):
                 device, dtype, *_ = torch._C._nn._parse_to(*args[1:], **options)
             if device in (None, args[0].device):
                 return args[0] if dtype in (None, args[0].dtype) else args[0].type_as(self._empty(dtype))
-        elif options.pop("device", None) == like.device and set(options) <= {"dtype"}:
-            if function in (torch.arange, torch.eye, *_FILLS):
-                return self._make(function, args, options)
+        here = function in _FACTORIES and options.pop("device", None) == like.device
+        if here and set(options) <= {"dtype"}:
+            return self._make(function, args, options)
         return function(*args, **(kwargs or {}))
 
     def _empty(self, dtype: torch.dtype | None) -> Tensor:
