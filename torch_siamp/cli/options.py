@@ -29,9 +29,9 @@ def check_size(what: str, size: float, max_gb: float, fix: str) -> None:
 
 def draw_size(scenario: Scenario, sequences: int, copies: int) -> int:
     """Bytes for the pilots, the covariance in time, and for `copies` arrays of the size of the channels."""
-    pilots = 0 if scenario.pilots == "dft" else 24 * scenario.pilot_length * scenario.devices
+    pilots = 0 if scenario.pilots == "dft" else 48 * scenario.pilot_length * scenario.devices
     if scenario.condition_number is not None:
-        pilots *= 4
+        pilots *= 2
     jakes = 24 * scenario.blocks**2 if scenario.speed_kmh else 0
     return pilots + jakes + 8 * copies * sequences * scenario.blocks * scenario.devices * scenario.antennas
 

@@ -167,8 +167,7 @@ def _naming(label: str) -> Iterator[None]:
 
 
 def _clock(device: torch.device, cpu_time: bool) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
+    workers.synchronize(device)
     return time.thread_time() if cpu_time and device.type == "cpu" else time.perf_counter()
 
 

@@ -18,18 +18,23 @@ def choose_device(name: torch.device | str = "auto") -> torch.device:
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         device = torch.device(name)
+        module = torch.get_device_module(device)
     except RuntimeError:
-        device = None
-    if device is None or device.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be auto, cpu, cuda or cuda:N, got {str(name)!r}")
-    if device.type == "cuda":
-        if (device.index or 0) >= torch.cuda.device_count():
-            raise ValueError(
-                f"device {name} is not available: torch sees {torch.cuda.device_count()} GPUs; use cpu"
-            )
-        if device.index is None:
-            return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        raise ValueError(
+            f"device must be auto, cpu, cuda, cuda:N or another that torch runs on, got {str(name)!r}"
+        ) from None
+    count = module.device_count() if module.is_available() else 0
+    if device.type != "cpu" and (device.index or 0) >= count:
+        raise ValueError(f"device {name} is not available: torch sees {count} GPUs of that kind; use cpu")
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % count)
     return device
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait for the work that `device` has queued."""
+    if device.type != "cpu" and (wait := getattr(torch.get_device_module(device), "synchronize", None)):
+        wait(*[device] * (device.index is not None and device.type != "mps"))  # MPS takes no argument
 
 
 @contextmanager
