@@ -8,6 +8,7 @@ reference: MMSE 10
 receivers:
   MMSE 10: {denoiser: mmse, layers: 10}
   MMSE 60: {denoiser: mmse, layers: 60}
+  mixture 60: {denoiser: mixture, layers: 60}
   soft 10: {denoiser: soft, layers: 10}
   soft 60: {denoiser: soft, layers: 60}
   shadowing-m2-l300: {model: shadowing-m2-l300}

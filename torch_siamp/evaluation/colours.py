@@ -28,6 +28,9 @@ RECEIVER_COLOURS = {
     "fista": "#DDCC77",
     "omp": "#8C564B",
     "oracle": "#000000",
+    "trained": "#B2182B",
+    "before training": "#AAAAAA",
+    "exact": "#1B4F72",
 }
 _ALIASES = {
     "authors": "paper",

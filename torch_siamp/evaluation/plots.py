@@ -20,8 +20,6 @@ from .results import Estimate, Results
 
 __all__ = ["plot_results"]
 
-# For curves that are not receivers: Okabe and Ito's colours, which stay distinct under colour blindness.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777", "#882255")
 _MARKERS = "osD^v<>xP"  # they tell curves apart in grey
 _DASHES = ("-", "--", ":", "-.")
 _NO_MISSES = " (no misses)"
