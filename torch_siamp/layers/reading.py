@@ -12,7 +12,7 @@ from ..planes import from_planes, row_energy
 from ..result import Result
 from .base import denoiser_prior
 from .iterate import Iterate
-from .misses import missed_by_count, missed_by_posterior
+from .misses import missed_by_count, missed_by_posterior, most_missed
 
 # A block has diverged when τ² ends this many times above the received power.
 _BLOW_UP = 10.0
@@ -50,9 +50,11 @@ class BlockResult(Result):
         """With a detector's decisions and their rate ς, and with the estimate of what they miss."""
         active = active & ~self.diverged.unsqueeze(-1)
         if self.evidence is None:
-            missed = missed_by_count(self.statistic.detach(), active, self.prior, false_alarm.detach())
+            missed = missed_by_count(active, self.prior, false_alarm.detach())
         else:
             missed = missed_by_posterior(self.score.detach(), active)
+        if self.evidence is None or self.prior.path_gain is None:
+            missed = missed.minimum(most_missed(self.statistic.detach(), active))
         missed = missed.masked_fill(self.diverged, 1)
         return replace(self, active=active, false_alarm=false_alarm, missed=missed)
 

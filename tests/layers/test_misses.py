@@ -1,0 +1,46 @@
+"""The receiver's estimate of its own misses, against the truth."""
+
+import pytest
+import torch
+
+from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, SoftThresholdDenoiser
+from torch_siamp.denoisers import MixtureDenoiser
+
+KINDS = [MMSEDenoiser, MixtureDenoiser, SoftThresholdDenoiser]
+
+
+def tolerance(kind):
+    """Without a likelihood there is only a count to go by."""
+    return {"rel": 0.25, "abs": 0.03} if kind.has_likelihood else {"rel": 0.35, "abs": 0.1}
+
+
+def estimate_and_truth(p, kind):
+    net = SIAMP(p.pilots, kind(), MarkovActivity(), 20, detector="calibrated", tied=True)
+    result = net(p.received, p.path_gain if kind.needs_path_gain else None)
+    return float(result.missed.mean()), float((~result.active)[p.active].float().mean())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"pilot_length": 30},
+        {"pilot_length": 90},
+        {"pilot_length": 35, "antennas": 1},
+        {"pilot_length": 75, "snr_db": -18},
+        {"pilot_length": 75, "snr_db": -10, "equal_gains": True},
+        {"pilot_length": 50, "snr_db": -18, "equal_gains": True, "antennas": 16},
+    ],
+    ids=str,
+)
+def test_over_load_snr_and_antennas(problem, kind, fields):
+    estimate, truth = estimate_and_truth(
+        problem(batch=8, blocks=2, devices=300, dtype=torch.complex64, **fields), kind
+    )
+    assert estimate == pytest.approx(truth, **tolerance(kind))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fewer_devices_than_expected_are_not_misses(problem, device, kind):
+    p = problem(devices=300, pilot_length=60, activity_rate=0.03, dtype=torch.complex64, device=device)
+    assert estimate_and_truth(p, kind) == pytest.approx((0, 0), **tolerance(kind))
