@@ -74,11 +74,13 @@ def diagnose_products(
         problem = f"have columns of norm {math.sqrt(power):.3g}, not 1; {advice}"
     elif float(total.norm()) ** 2 / devices / power > 1.5 * (1 + math.sqrt(devices / length)) ** 2:
         problem, uneven = 'have a non-zero mean; use iteration="vamp"', dense
-    elif spread > 1.7 and length > 8:
+    elif spread > (1.3 if length >= 16 and not coupling else 1.7) and length > 8:
         problem, uneven = 'are ill-conditioned; use iteration="vamp"', dense
-    orthogonal = problem is None and not coupling and spread < 0.3 and length > 1
+    # Orthogonal columns leave a spread of √(1 − N/L).
+    even = spread < (0.55 if length > devices else 0.3)
+    orthogonal = problem is None and not coupling and even and length > 1
     if orthogonal and length >= devices:  # A threshold can then fit the noise too, and τ² collapses.
-        problem = 'are square and orthogonal; use iteration="oamp"'
+        problem = 'are orthogonal and about square; use iteration="oamp"'
     if length > 1:
         _warn_of_twins(matched)
     return Diagnosis(orthogonal, coupling, problem, not total.is_complex() or not total.imag.any(), uneven)
@@ -98,7 +100,7 @@ def _warn_of_twins(matched: Tensor) -> None:
     if pairs:
         warnings.warn(
             f"{int(twin.sum())} pilots are identical to another up to a factor, such as columns "
-            f"{min(pairs[0])} and {max(pairs[0])} (from 0). Such devices cannot be told apart, so one that is "
-            "active raises a false alarm for the other; keep one column for each pilot",
+            f"{min(pairs[0])} and {max(pairs[0])} (from 0). Such devices cannot be told apart, so one "
+            "that is active raises a false alarm for the other; keep one column for each pilot",
             stacklevel=2,
         )
