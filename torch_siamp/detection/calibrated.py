@@ -64,7 +64,7 @@ class CalibratedDetector(Detector):
         """The decisions at a `rate` that broadcasts to (..., 1), without any calibration."""
         order, share = null_law(result)
         root = (result.statistic.detach() * (share / order)).pow(1 / 3)
-        variance = _colour(result) / (9 * order)  # Wilson and Hilferty's, for the gamma law of this spread
+        variance = noise_colour(result) / (9 * order)  # Wilson and Hilferty's, for this gamma law
 
         def ceiling(score: Tensor | float) -> Tensor:
             return 1 - variance + score * variance.sqrt()
@@ -89,7 +89,7 @@ def _log_odds(rate: float) -> float:
     return log(rate / (1 - rate))
 
 
-def _colour(result: Result) -> Tensor:
+def noise_colour(result: Result) -> Tensor:
     """M·tr(C²)/tr(C)², for the covariance C of the noise across the antennas: 1 if it is white. (..., 1)."""
     pseudo_data = to_planes(result.pseudo_data.detach())
     antennas = pseudo_data.shape[1]
