@@ -48,3 +48,11 @@ def test_one_block_silent_blocks_and_silence(problem):
     assert learned.path_gain.isfinite().all()
     with pytest.raises(ValueError, match="all zero"):
         learn_statistics(p.pilots, 0 * p.received)
+
+
+def test_no_median_is_taken_along_an_axis(problem, monkeypatch):
+    """Deterministic CUDA refuses it."""
+    for owner in (torch, torch.Tensor):
+        monkeypatch.setattr(owner, "median", None)
+    p = problem()
+    assert (learn_statistics(p.pilots, p.received, rounds=1, num_layers=3).path_gain > 0).all()

@@ -43,6 +43,7 @@ def learn_statistics(
     rounds: int = ROUNDS,
     num_layers: int = 60,
     progress: Callable[[], object] | None = None,
+    field: str | None = None,
 ) -> Statistics:
     """Learn whichever of `activity` and `path_gain` is not given.
 
@@ -59,6 +60,7 @@ def learn_statistics(
         rounds: runs of the receiver.
         num_layers: its depth.
         progress: called after each round.
+        field: "real" for real pilots, channels and noise. An operator knows its own.
 
     Example:
         >>> from torch_siamp import Scenario
@@ -70,9 +72,10 @@ def learn_statistics(
     """
     check_count("rounds", rounds)
     chain = MarkovActivity(0.1, 0.1) if activity is None else activity
-    start = SIAMP(pilots, SoftThresholdDenoiser(), chain, num_layers, side_information="none")
+    field = field or getattr(pilots, "field", "complex")
+    start = SIAMP(pilots, SoftThresholdDenoiser(), chain, num_layers, side_information="none", field=field)
     operator = start.pilots
-    received = as_received("received", received, operator.shape[0], operator.device, blocks=True)
+    received = as_received("received", received, operator.shape[0], operator.device, blocks=True, field=field)
     if not received.any():
         raise ValueError("received is all zero, so there is nothing to learn from")
     if path_gain is None:
@@ -81,7 +84,15 @@ def learn_statistics(
     else:
         gain = as_path_gain(path_gain, (*received.shape[:-3], operator.shape[1]), operator.device)
     for index in range(rounds):
-        net = SIAMP(operator, MMSEDenoiser(), chain, num_layers, side_information="smooth", tolerance=0.01)
+        net = SIAMP(
+            operator,
+            MMSEDenoiser(),
+            chain,
+            num_layers,
+            side_information="smooth",
+            tolerance=0.01,
+            field=field,
+        )
         result = net(received, gain)
         noise = _device_noise(result, operator.norms)
         evidence = _evidence(result, gain.unsqueeze(-2) / noise)
@@ -94,6 +105,29 @@ def learn_statistics(
         if progress:
             progress()
     return Statistics(chain, gain)
+
+
+class GainTally:
+    """Each device's gain as results with a likelihood show it: its mean power while it is active."""
+
+    def __init__(self) -> None:
+        self._sums: Tensor | None = None
+
+    def add(self, result: Result) -> None:
+        """Count further blocks, (J, N, M)."""
+        belief = result.score.detach().cpu().double().sigmoid() * (
+            result.active.cpu() & (result.score.cpu() > 0)
+        )
+        power = result.channels.detach().cpu().abs().double().square().mean(-1)
+        sums = torch.stack([belief.sum(0), (belief * power).sum(0)])
+        self._sums = sums if self._sums is None else self._sums + sums
+
+    def path_gain(self) -> Tensor:
+        """(N,). A device that was never seen gets the median of the others, or 0 if none was."""
+        assert self._sums is not None
+        blocks, energy = self._sums
+        gain, seen = energy / blocks, blocks > 0
+        return gain.where(seen, _median(gain[seen]) if seen.any() else 0)
 
 
 def _device_noise(result: Result, norms: Tensor) -> Tensor:
@@ -109,7 +143,8 @@ def _device_noise(result: Result, norms: Tensor) -> Tensor:
 def _evidence(result: Result, snr: Tensor) -> Tensor:
     """log p(u | active) − log p(u | inactive) at γ/τ² = `snr`, (..., J, N); 0 in blocks that diverged."""
     one = torch.ones((), device=snr.device)
-    prior = Prior(one, result.channels.shape[-1], snr.to(result.statistic.dtype))
+    field = "complex" if result.channels.is_complex() else "real"
+    prior = Prior(one, result.channels.shape[-1], snr.to(result.statistic.dtype), field=field)
     return MMSEDenoiser().radial_evidence(result.statistic, one, prior) * ~result.diverged.unsqueeze(-1)
 
 

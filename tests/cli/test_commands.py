@@ -12,30 +12,17 @@ import scipy.io
 import torch
 
 from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, SoftThresholdDenoiser, save_model
-from torch_siamp.cli import main
 from torch_siamp.cli.parser import build_parser
 from torch_siamp.evaluation import Experiment, missed_detection
 
 SMALL = ["--set", "devices=200", "--set", "pilot_length=60"]
 
 
-@pytest.fixture
-def siamp(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0):
-        found = main([*map(str, arguments), "--device", "cpu"])
-        printed = capsys.readouterr()
-        assert found == status, printed.err
-        return printed.out + printed.err
-
-    return run
-
-
 @pytest.fixture(scope="module")
 def baseline(data):
     clean = np.load(data / "files/clean.npz")
-    return SIAMP(clean["pilots"], MMSEDenoiser(), MarkovActivity())(clean["received"], clean["path_gain"])
+    net = SIAMP(clean["pilots"], MMSEDenoiser(), MarkovActivity(), detector="calibrated")
+    return net(clean["received"], clean["path_gain"])
 
 
 @pytest.mark.parametrize(
@@ -98,7 +85,7 @@ def test_pilots_and_signal_alone_are_enough(siamp):
     siamp("simulate", "-o", "in.npz", *SMALL, "--set", "activity_rate=5e-2", "--set", "blocks=20")
     full = np.load("in.npz")
     np.savez("bare.npz", pilots=full["pilots"], received=full["received"])
-    printed = siamp("detect", "bare.npz", "-o", "out.npz", "--layers", 25)
+    printed = siamp("detect", "bare.npz", "-o", "out.npz", "--layers", 25, "--denoiser", "mmse")
     out = np.load("out.npz")
     assert "Learned from 20 blocks: activity rate 0.0" in printed and "Learned path gains" in printed
     assert out["activity_rate"].mean() == pytest.approx(full["true_active"].mean(), abs=0.01)
@@ -122,7 +109,16 @@ def test_detect_with_a_model(siamp, data):
     with torch.no_grad():
         net.denoiser.thresholds += 0.3
         save_model(net, "m.safetensors")
-        siamp("detect", data / "files/clean.npz", "-o", "out.npz", "--model", "m.safetensors")
+        siamp(
+            "detect",
+            data / "files/clean.npz",
+            "-o",
+            "out.npz",
+            "--model",
+            "m.safetensors",
+            "--detector",
+            "energy",
+        )
         np.testing.assert_allclose(np.load("out.npz")["channels"], net(clean["received"]).channels, rtol=1e-9)
 
 
@@ -145,6 +141,11 @@ def test_a_shipped_model_warns_of_other_sizes(siamp, data):
         ("detect in.npz -o out.npz --learn --persistence 0.5", "only one of"),
         ("detect in.npz -o out.npz --shared", "--shared goes with"),
         ("detect in.npz -o out.npz --denoiser soft --side-information smooth", "likelihood"),
+        ("detect in.npz -o out.npz --side-information recurrent", "add --trace"),
+        ("detect in.npz -o out.npz --block-duration 60", "describe a --trace"),
+        ("detect in.npz -o out.npz --plot out.jpg", ".png or .pdf"),
+        ("detect in.npz -o out.npz --save-model out.pt", ".safetensors"),
+        ("detect in.npz -o out.npz --field real", "imaginary parts"),
         ("detect in.npz -o out.npz --model in.npz", "not a model"),
         ("detect in.npz -o out.npz --max-gb 1e-6", "--max-gb"),
         ("detect in.npz -o out.npz --layers 100000000", "num_layers"),

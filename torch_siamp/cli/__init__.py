@@ -1,33 +1,39 @@
 """The `siamp` command."""
 
 import importlib
+import re
 import signal
-import sys
 import warnings
 from collections.abc import Sequence
 
+from .messages import Remarks, say
 from .parser import build_parser
 
 __all__ = ["main"]
 
+# How torch and its libraries word it. "An illegal memory access" is a fault, and keeps its traceback.
+_OUT_OF_MEMORY = re.compile(
+    r"out of memory|not enough memory|(can't|cannot) allocate|alloc_failed|bad_alloc", re.I
+)
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. What a user can put right is one line, not a traceback."""
-    arguments = build_parser().parse_args(argv)
+    arguments, remarks = build_parser().parse_args(argv), Remarks()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: remarks.warn(str(message))
             # Imported only now, so that --help does not wait for torch.
             importlib.import_module(f".{arguments.command}", __name__).run(arguments)
     except KeyboardInterrupt:
-        print("siamp: interrupted; earlier results are untouched", file=sys.stderr)
+        say("interrupted; earlier results are untouched", "siamp")
         return 128 + signal.SIGINT
-    except (ValueError, OSError, MemoryError, RuntimeError) as error:
-        message = " ".join(str(error).split())
-        if isinstance(error, MemoryError | RuntimeError):
-            if isinstance(error, RuntimeError) and "memory" not in message:
-                raise
-            message = "out of memory; use a smaller batch_size or --window, or fewer devices"
-        print(f"siamp: error: {message}", file=sys.stderr)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        say("out of memory; use a smaller batch_size or --window, or fewer devices", "siamp: error")
+        return 1
+    except (ValueError, OSError) as error:
+        say(error, "siamp: error")
         return 1
     return 0

@@ -1,6 +1,7 @@
 """The commands and their flags. Nothing here imports torch."""
 
 import argparse
+from collections.abc import Callable
 from typing import NoReturn
 
 from .. import __version__
@@ -37,8 +38,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", "write a scenario's draws, ready for detect or MATLAB")
     simulate.add_argument(
-        "scenario", nargs="?", default="paper-mmse-m2", help=f"{_PRESET_OR_FILE} (the default)"
+        "scenario", nargs="?", default=None, help=f"{_PRESET_OR_FILE} (default: the model's, or that preset)"
     )
+    simulate.add_argument("--model", metavar="FILE", help="send the pilots that this model learned")
     simulate.add_argument(
         "-o", "--out", default="siamp-draws.npz", help=".npz or .mat file (default: %(default)s)"
     )
@@ -46,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--trace", metavar="FILE", help="0/1 activity (CSV, .npz, .mat); sets blocks and devices"
     )
+    _add_trace_format(simulate.add_argument)
     _add_changes(simulate, "change a scenario field, such as blocks=100; may be repeated")
     _add_limit(simulate, "a trace, or draws,")
 
@@ -72,7 +75,38 @@ def build_parser() -> argparse.ArgumentParser:
         "--out", default="siamp-figures", metavar="DIR", help="folder (default: %(default)s)"
     )
     reproduce.add_argument("--quick", action="store_true", help="only 8 sequences a point")
+
+    _add_compare(command("compare", "run all receivers in named regimes; run it again to resume"))
     return parser
+
+
+def _add_compare(compare: argparse.ArgumentParser) -> None:
+    compare.add_argument(
+        "regimes",
+        nargs="*",
+        metavar="REGIME",
+        help="paper, no-gains, many-antennas, slow-fading, ill-conditioned or few-layers (default: all)",
+    )
+    compare.add_argument(
+        "--add",
+        action="append",
+        default=[],
+        metavar="LABEL=RECEIVER",
+        help="also run your own: module.function, or settings such as '{model: FILE}'; may be repeated",
+    )
+    compare.add_argument(
+        "--only",
+        action="append",
+        default=[],
+        metavar="LABEL",
+        help="run only this receiver of the built-in ones; may be repeated",
+    )
+    compare.add_argument(
+        "--out", default="siamp-results", metavar="DIR", help="folder (default: %(default)s)"
+    )
+    compare.add_argument("--quick", action="store_true", help="only 8 sequences a point")
+    _add_changes(compare, "change a top-level key of each regime, such as sequences=1000; may be repeated")
+    _add_limit(compare, "a batch")
 
 
 def _add_detect(detect: argparse.ArgumentParser) -> None:
@@ -80,25 +114,43 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
         "input", metavar="IN", help=".npz or .mat file with pilots, received and, if known, path_gain"
     )
     detect.add_argument("-o", "--out", required=True, help=".npz or .mat file for the results")
+    detect.add_argument(
+        "--plot",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="draw the activity and the blocks in doubt, as .png, .pdf or .svg (default: OUT as .png)",
+    )
+    detect.add_argument(
+        "--save-model",
+        metavar="FILE",
+        help="keep the receiver, with what was fitted, as .safetensors for --model",
+    )
 
     add = detect.add_argument_group(
         "receiver", "A NAME can also be a part of your own, as module.Class."
     ).add_argument
-    add("--denoiser", metavar="NAME", help="mmse (the default) uses path gains; soft needs none")
-    add("--layers", type=int, metavar="T", help="iterations a block (default: 60 for mmse, 50 for soft)")
+    add(
+        "--denoiser",
+        metavar="NAME",
+        help="mmse, mixture or soft (default: mmse with path gains that fit, else mixture)",
+    )
+    add("--layers", type=int, metavar="T", help="iterations a block (default: 60; 50 for soft)")
     add("--model", metavar="FILE", help="a trained model's file, or a shipped one such as soft-m2-l450")
     add(
         "--side-information",
         metavar="NAME",
-        help="none, previous (the paper; default), filter (all earlier blocks) or smooth (later ones too)",
+        help="none, previous (the paper; default), filter (all earlier blocks), smooth (later ones too), "
+        "track and track-smooth (channels too), or recurrent (learned from --trace)",
     )
-    add("--field", choices=("complex", "real"), help="real for real pilots, channels and noise")
+    add("--field", choices=("complex", "real"), help="of pilots, channels and noise (default: the file's)")
+    add("--precision", choices=("single", "double"), help="single is faster (default: the file's)")
     add("--window", type=int, metavar="BLOCKS", help="the most blocks smoothed at once (default: 64)")
     add("--damping", type=float, metavar="D", help="the authors' fixed damping (default: adaptive)")
     add(
         "--iteration",
         metavar="NAME",
-        help="amp, oamp or coupled; auto (the default) takes what suits the pilots",
+        help="amp, oamp, coupled, vamp, covariance, ista or fista; auto (the default) suits the pilots",
     )
     add(
         "--tolerance",
@@ -114,16 +166,16 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
     add(
         "--detector",
         metavar="NAME",
-        help="what decides `active`: energy (the paper's; default) or posterior",
+        help="what decides `active`: calibrated (the default), energy (the paper's) or posterior",
     )
-    add("--false-alarm", type=float, metavar="P", help="the energy detector's design P_FA (default: 0.01)")
+    add("--false-alarm", type=float, metavar="P", help="the P_FA to aim at (default: 0.01)")
     add(
         "--threshold",
         type=float,
-        help="energy: an absolute level of the pseudo-data's norm; posterior: log-odds",
+        help="an absolute level of the pseudo-data's norm, for the energy detector; or posterior's log-odds",
     )
 
-    add = detect.add_argument_group("statistics", "Path gains that the file lacks are learned.").add_argument
+    add = detect.add_argument_group("statistics").add_argument
     add(
         "--activity-rate",
         type=float,
@@ -140,6 +192,7 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
     add(
         "--trace", metavar="FILE", help="fit both, for each device, to earlier 0/1 activity (CSV, .npz, .mat)"
     )
+    _add_trace_format(add)
     add("--shared", action="store_true", help="learn or fit one pair for all devices instead")
     add(
         "--learn-blocks",
@@ -162,7 +215,20 @@ def _add_detect(detect: argparse.ArgumentParser) -> None:
         "--antennas", type=int, metavar="M", help="the number of antennas, if the shape leaves it open"
     )
     files.add_argument("--gain-db", action="store_true", help="the path gains are in dB")
+    files.add_argument(
+        "--stacked-parts", action="store_true", help="real arrays hold [Re; Im] along the symbols"
+    )
+    files.add_argument(
+        "--as-stored", action="store_true", help="skip the checks that repair pilots and rescale path gains"
+    )
     _add_limit(files, "a variable, or the working memory,")
+
+
+def _add_trace_format(add: Callable[..., object]) -> None:
+    add("--block-duration", type=float, metavar="SECONDS", help="of a block, if --trace is a log of events")
+    add(
+        "--first-index", type=int, choices=(0, 1), help="the first device's number, if --trace leaves it open"
+    )
 
 
 def _add_changes(parser: argparse.ArgumentParser, text: str) -> None:
