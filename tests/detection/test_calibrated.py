@@ -35,7 +35,7 @@ def false_alarms(result, truth, blocks=None):
     ids=str,
 )
 def test_the_rate_is_held_in_blocks_that_converge(problem, fields):
-    p = problem(batch=5, blocks=2, devices=400, dtype=torch.complex64, **fields)
+    p = problem(batch=8, blocks=2, devices=400, dtype=torch.complex64, **fields)
     result = p.run(layers=30, tied=True, detector="calibrated", field=p.scenario.field)
     assert result.converged.sum() >= 5 and 0.005 < false_alarms(result, p.active, result.converged) < 0.02
     assert result.active[p.active].float().mean() > 0.97
