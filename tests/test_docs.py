@@ -16,28 +16,66 @@ from torch_siamp.cli.parser import build_parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
 
 
 def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-    )
+    return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
+def prose(page):
+    return re.sub(r"^```.*?^```", "", read(page), flags=re.DOTALL | re.MULTILINE)
+
+
+def assert_printed(printed, shown):
+    """Rounding differs between machines, so a figure may be off by 7% or, if it has decimals, by 0.02."""
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    for got, wanted in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        assert float(got) == pytest.approx(float(wanted), rel=0.07, abs=0.025 * ("." in wanted)), printed
+
+
+@each_page
+def test_its_code_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for text in blocks(page, "yaml"):
         if name := re.match(r"# (\S+\.yaml)\n", text):
             Path(name[1]).write_text(text, encoding="utf-8")
     namespace = {"__name__": "example"}
-    for code in blocks(page, "python"):
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    for code, shown in re.findall(pattern, read(page), re.DOTALL | re.MULTILINE):
         exec(compile(code, str(page), "exec"), namespace)
+        printed = capsys.readouterr().out
+        if shown:
+            assert_printed(printed, shown)
     for script in blocks(page, "(?:sh|bash)"):
         for line in re.findall(r"(?:^|&& )siamp (.*)", script.replace("\\\n", " "), re.MULTILINE):
             assert build_parser().parse_args(shlex.split(line, comments=True)).command
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+
+
+@each_page
+def test_its_links_and_paths_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+    for path in re.findall(r"[` ]((?:scripts|tests|configs)/[\w/.-]+\.(?:py|yaml))", read(page)):
+        assert (ROOT / path).exists(), path
+
+
+def test_every_page_and_image_can_be_reached():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in read(PAGES[0])] == []
+    everything = "".join(map(read, PAGES))
+    assert [
+        path.name for path in (ROOT / "docs/images").iterdir() if f"/{path.name})" not in everything
+    ] == []
 
 
 def test_docstring_examples():
@@ -49,10 +87,18 @@ def test_docstring_examples():
 
 
 def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for package in ("", ".denoisers", ".pilots", ".simulation", ".evaluation", ".io"):
-        module = importlib.import_module(f"torch_siamp{package}")
-        assert [name for name in module.__all__ if f"`{name}" not in page or not hasattr(module, name)] == []
+    listed = set()
+    for package, table in re.findall(r"^## `(\S+)`\n(.*?)(?=^#|\Z)", read(ROOT / "docs/api.md"), re.S | re.M):
+        for cell in re.findall(r"^\| (`.*?) \| ", table, re.MULTILINE):
+            listed |= {f"{package}.{name}" for name in re.findall(r"`([\w.]+)[^`]*`", cell)}
+    for name in listed:
+        pkgutil.resolve_name(name)
+    found = {info.name for info in pkgutil.iter_modules(torch_siamp.__path__) if info.name[0] != "_"}
+    public = {f"torch_siamp.{name}" for name in torch_siamp.__all__}
+    for package in (found | {"training"}) - {"cli", "configs"}:
+        names = set(importlib.import_module(f"torch_siamp.{package}").__all__) - set(torch_siamp.__all__)
+        public |= {f"torch_siamp.{package}.{name}" for name in names}
+    assert public - listed == set()
 
 
 def test_the_library_never_imports_lightning_and_the_core_nothing_above_it():

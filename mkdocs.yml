@@ -1,0 +1,61 @@
+site_name: torch-siamp
+site_description: Side-information-aided AMP as an unfolded PyTorch network
+use_directory_urls: false # so that site/index.html opens without a server
+
+nav:
+  - Home: index.md # the README
+  - tutorial.md
+  - How to:
+      - gallery.md
+      - denoisers.md
+      - side-information.md
+      - pilots.md
+      - pytorch-tools.md
+      - training.md
+      - simulation.md
+      - evaluation.md
+  - Reference:
+      - algorithm.md
+      - commands.md
+      - files.md
+      - architecture.md
+      - api.md
+  - Results:
+      - reproduction.md
+      - beyond-the-paper.md
+      - performance.md
+
+theme:
+  name: material
+  font: false # nothing comes from another host
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+            filters: ["!^_", "!^extra_repr$"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+hooks: [scripts/mkdocs_hooks.py]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
