@@ -28,7 +28,7 @@ nav:
 theme:
   name: material
   font: false # nothing comes from another host
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
 
 markdown_extensions:
   - pymdownx.highlight
