@@ -13,15 +13,17 @@ receivers:
   smooth: {side_information: smooth}
   track: {side_information: track}
   track-smooth: {side_information: track-smooth}
+  recurrent: {side_information: recurrent}
   mixture: {denoiser: mixture, side_information: filter, known_gains: false}
   vamp: {iteration: vamp, side_information: filter}
   covariance: {iteration: covariance, side_information: filter, layers: 40}
+  # scripts/benchmarks/tune_baselines.py chose the settings of these three, and the damping of `paper`.
   soft:
-    denoiser: {class_path: torch_siamp.evaluation.ScaledSoftThreshold, init_args: {factor: 1.0}}
+    denoiser: {class_path: torch_siamp.evaluation.ScaledSoftThreshold, init_args: {factor: 1.2}}
     layers: 60
   fista:
-    denoiser: {class_path: torch_siamp.evaluation.ScaledSoftThreshold, init_args: {factor: 1.0}}
+    denoiser: {class_path: torch_siamp.evaluation.ScaledSoftThreshold, init_args: {factor: 1.2}}
     iteration: fista
     layers: 200
-  omp: {function: torch_siamp.evaluation.simultaneous_omp, arguments: {max_share: 0.9}}
+  omp: {function: torch_siamp.evaluation.simultaneous_omp, arguments: {max_share: 0.3}}
   oracle: {oracle: true}

@@ -10,9 +10,9 @@ from typing import Any
 from torch_siamp.evaluation import evaluate
 from torch_siamp.evaluation.regimes import load_regimes
 
-DAMPINGS = (0.05, 0.2, 0.5, 0.8)
-FACTORS = (0.7, 0.85, 1.0, 1.2, 1.5)
-SHARES = (0.5, 0.7, 0.9, 0.97)
+DAMPINGS = (0.0, 0.05, 0.2, 0.5, 0.8, 0.9, 0.95)
+FACTORS = (0.7, 0.85, 1.0, 1.2, 1.5, 2.0, 3.0)
+SHARES = (0.3, 0.5, 0.7, 0.9, 0.97)
 
 
 def candidates(label: str, receiver: Any) -> dict[str, Any]:
