@@ -30,6 +30,12 @@ def test_more_layers_do_not_hurt(problem, pilots, denoiser, most):
     assert max(later) <= min(early + 0.03, most)
 
 
+def test_smoothed_blocks_do_not_talk_each_other_into_false_devices(problem):
+    fields = {"pilot_length": 24, "antennas": 16, "blocks": 6, "persistence": 0.91}
+    p = problem(seed=11, dtype=torch.complex64, **CROWD | fields)
+    assert missed(p.run(layers=60, side_information="smooth").score, p.active) < 0.12
+
+
 @pytest.mark.parametrize("options", [{"onsager": "matrix"}, {"damping": 0.05}])
 def test_the_papers_iteration_is_left_as_it_is_but_flagged(problem, options):
     p = problem(4, dtype=torch.complex64, **CROWD | {"blocks": 1})

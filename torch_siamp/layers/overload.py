@@ -18,8 +18,8 @@ from .iterate import Block, Iterate, Planes
 MANY_ANTENNAS = 8
 # The expected number of active devices over L, from which the correction applies.
 _OVERLOADED = 1.1
-# 1 would be the first-order term. In simulations it takes about 3 for the iteration to settle.
-_STRENGTH = 3.0
+# 1 would be the first-order term. In simulations a block alone settles from 3, and smoothed blocks from 5.
+_STRENGTH = 5.0
 _DAMPING = 0.6
 
 
