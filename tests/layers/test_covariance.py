@@ -178,6 +178,19 @@ def test_it_is_exact_until_trained_then_learns_and_is_saved(problem, denoiser, a
     assert_same(loaded(p.received, p.path_gain), net(p.received, p.path_gain))
 
 
+def test_its_name_and_damping_are_saved(problem, assert_same, tmp_path):
+    p = problem(**SMALL)
+    save_model(p.net(damping=0.8, **OWN), tmp_path / "model.safetensors")
+    loaded = load_model(tmp_path / "model.safetensors", p.pilots)
+    assert_same(loaded(p.received, p.path_gain), p.run(damping=0.8, **OWN))
+
+
+def test_few_antennas_are_flagged_without_a_likelihood_too(problem):
+    p = problem(4, dtype=torch.complex64, devices=300, pilot_length=26, blocks=1)
+    result = p.run(SoftThresholdDenoiser(), 40, **OWN)
+    assert missed(result.score, p.active) > 0.3 and not result.converged.any()
+
+
 def test_gradients_agree_with_finite_differences(problem):
     p = problem(1, **EQUAL | {"devices": 12, "pilot_length": 4, "antennas": 3, "blocks": 1})
     net = p.net(layers=4, **OWN)

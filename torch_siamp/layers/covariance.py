@@ -59,6 +59,7 @@ class CovarianceLayer(Layer):
             likelihood, x moves towards ‖u‖²/M − τ² instead, which is the maximum-likelihood fit.
         damping: "adaptive" shortens a device's step while its power oscillates. A number d keeps that share
             of every last power; below 0.7 the iteration may not settle.
+        onsager: only "scalar", the network's default: leaving each device out takes the term's place.
         noise_variance: σ², of each entry of the noise in the received signal, which the layers approach from
             the received power. By default it is estimated.
 
@@ -82,9 +83,15 @@ class CovarianceLayer(Layer):
     ridge: Tensor | None
 
     def __init__(
-        self, denoiser: Denoiser, damping: float | str = "adaptive", noise_variance: float | None = None
+        self,
+        denoiser: Denoiser,
+        damping: float | str = "adaptive",
+        onsager: str | None = None,
+        noise_variance: float | None = None,
     ) -> None:
         super().__init__(denoiser)
+        if onsager not in (None, "scalar"):
+            raise ValueError("covariance fitting has no Onsager term to choose; leave onsager unset")
         check_noise_variance(noise_variance)
         self.damping, self.noise_variance = Damping.of(damping).fixed, noise_variance
 
@@ -166,7 +173,7 @@ class CovarianceLayer(Layer):
     @staticmethod
     def suits_load(length: int, antennas: int, active: float) -> bool:
         """Whether it misses fewer than AMP, with L symbols, M antennas and so many active devices a block."""
-        return antennas >= 16 and active > 1.2 * length
+        return antennas >= 16 and active > 1.1 * length
 
     def extra_repr(self) -> str:
         damping = "adaptive" if self.damping is None else self.damping

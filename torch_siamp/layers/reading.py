@@ -100,11 +100,11 @@ class Reading:
         """(..., 1). Passing the posterior `log_odds` spares working them out."""
         now = self.iterate.planes
         load = now.divergence * (now.channels.shape[-1] / now.residual.shape[-1])
-        stalled = load > 1
+        tolerated = getattr(now.extra, "tolerated_doubt", _STALLED_DOUBT)  # A layer may know better.
+        stalled = load > (1 if tolerated >= 0 else _STALLED_LOAD)
         if self.denoiser.has_likelihood:
             active = torch.sigmoid(self.evidence() + self.prior.log_odds if log_odds is None else log_odds)
             doubt = (active * (1 - active)).sum(-1, keepdim=True)
-            tolerated = getattr(now.extra, "tolerated_doubt", _STALLED_DOUBT)  # A layer may know better.
             stalled = (load > _STALLED_LOAD) & (doubt > tolerated * active.sum(-1, keepdim=True))
         return (self.iterate.change() < max(_MOVING, tolerance or 0.0)) & ~stalled & ~self.diverged()
 
