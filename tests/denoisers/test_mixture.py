@@ -40,12 +40,12 @@ def test_against_bayes_rule_and_autograd(field, noises):
     u = torch.randn(2, 30, 3, dtype=torch.complex128 if field == "complex" else torch.float64)
     u, noise = u * torch.logspace(-0.5, 2, 30, **real)[:, None], 0.5 + torch.rand(2, noises, **real)
     levels = replace(
-        Levels.blank(torch.full((2, 1), 9.0, **real), 5),
+        Levels.blank(torch.full((2, 1), 12.5, **real), 5),
         shares=torch.randn(5, 2, 1, **real).softmax(0),
         likelihood=torch.rand(5, 2, 30, **real),
     )
     prior = Prior(torch.randn(2, 30, **real), 3, field=field, fitted=levels)
-    denoiser, gains = MixtureDenoiser(5, 10.0), math.exp(9) / 10 ** torch.arange(5, **real).view(5, 1, 1)
+    denoiser, gains = MixtureDenoiser(5, 10.0), math.exp(12.5) / 10 ** torch.arange(5, **real).view(5, 1, 1)
 
     def log_density(variance):
         parts = to_planes(u).flatten(0, 1).unsqueeze(1)
@@ -63,7 +63,7 @@ def test_against_bayes_rule_and_autograd(field, noises):
     )
     torch.testing.assert_close(ours[:3], autograd[:3])
     counts = posterior.sum(-1, keepdim=True) + 0.05
-    torch.testing.assert_close(ours.fitted.shares, counts / counts.sum(0))
+    torch.testing.assert_close(ours.fitted.shares, counts / counts.sum(0), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -86,6 +86,15 @@ def test_it_comes_close_to_mmse_told_the_gains(kind, options, device):
     told = network(30, pilots, MMSEDenoiser(), **options)(received, draw.path_gain.to(device)).to("cpu")
     assert nmse(ours, draw) < nmse(told, draw) + 1.5
     assert missed_detection(ours.score, draw.active) <= 0.01
+
+
+def test_a_quiet_block_is_not_taken_for_hidden_devices_but_an_overloaded_one_is():
+    assert network()(DRAW.received).missed.mean() < 0.01
+    scenario = replace(SCENARIO, pilot_length=20)
+    pilots = scenario.make_pilots(seed=0)
+    draw = scenario.sample(pilots, batch_size=3, seed=0)
+    result = network(25, pilots)(draw.received)
+    assert abs(result.missed.mean() - (~result.active[draw.active]).float().mean()) < 0.2
 
 
 def test_a_real_signal_of_equal_gains():

@@ -21,15 +21,21 @@ from .prior import BlockPrior, Prior
 from .radial import linearize_radial
 
 _NEPER = math.log(10) / 10
-# Devices imagined at every level, so that no share reaches zero.
+# Devices imagined at each level, and a tenth of that at a hidden one, so that no share reaches zero.
 _IMAGINED = 0.05
 # What a block keeps of the earlier ones' counts.
 _KEPT = 0.8
+# A block with few active devices looks like one with some below the noise. Each EM step takes this many off
+# the hidden levels, which empties them unless the count is short by more than chance.
+_DOUBTED = 1.5
+# A level counts as hidden until an active device's mean evidence there passes about this.
+_SEEN = 2.0
 
 
 class _Posterior(NamedTuple):
     weights: Tensor  # of the levels, were the device active: (K, ..., N), up to `shares` and `total`
     shares: Tensor
+    hidden: Tensor  # near 1 for a level that the noise hides, and near 0 for one above it
     before: Tensor  # the sum over levels of the prior
     total: Tensor  # and of the posterior
     evidence: Tensor
@@ -110,7 +116,7 @@ class MixtureDenoiser(PosteriorMean):
             eta = super().linearize(planes, noise_variance, prior, matrix)
         else:
             eta = linearize_radial(planes, energy, seen.shrinkage, seen.slope, matrix)
-        shares = _shares(prior.fitted.counts + _count(seen))
+        shares = _shares(prior.fitted, seen)[0]
         return eta._replace(fitted=replace(prior.fitted, shares=shares))
 
     def remember(self, memory: Levels | None, result: Any) -> Levels | None:
@@ -127,8 +133,7 @@ class MixtureDenoiser(PosteriorMean):
             own = replace(own, shares=replace(fitted, likelihood=fitted.shares).raised(rungs, step).shares)
         hinted = self._hinted(own, energy, noise, prior, always=True)
         seen = self._posterior(energy, noise, replace(prior, fitted=hinted))
-        counts = own.counts + _count(seen)
-        shares, kept = _shares(counts), min(_KEPT, 1 - self.forgetting)
+        (shares, counts), kept = _shares(own, seen), min(_KEPT, 1 - self.forgetting)
 
         # Bayes' rule for each device: a silent one teaches nothing, and an active one shows its level.
         shown = seen.weights if hinted is own else seen.weights * (own.likelihood / hinted.likelihood)
@@ -243,7 +248,9 @@ class MixtureDenoiser(PosteriorMean):
         wiener = 1 - mean
         spread = torch.addcmul(second / total - mean * mean, 1 - active, wiener * wiener)
         slope = active * spread * (half / noise_variance)
-        return _Posterior(weights, shares, before, total, evidence, active, active * wiener, slope)
+        snr = gains / noise.mean(-1, keepdim=True)
+        hidden = (prior.order / _SEEN * (snr.log1p() - snr)).clamp(min=-SATURATED).exp()
+        return _Posterior(weights, shares, hidden, before, total, evidence, active, active * wiener, slope)
 
 
 def _sums(weights: Tensor, *factors: Tensor) -> tuple[Tensor, ...]:
@@ -251,15 +258,13 @@ def _sums(weights: Tensor, *factors: Tensor) -> tuple[Tensor, ...]:
     return (torch.cat(factors, -1).movedim(0, -1) @ weights.movedim(0, -2)).unbind(-2)
 
 
-def _count(seen: _Posterior) -> Tensor:
-    """The expected number of active devices at each level, (K, ..., 1)."""
-    each = seen.active / seen.total
-    return (each.unsqueeze(-2) @ seen.weights.movedim(0, -1)).movedim(-1, 0) * seen.shares
-
-
-def _shares(counts: Tensor) -> Tensor:
-    counts = counts + _IMAGINED
-    return counts / counts.sum(0)
+def _shares(levels: Levels, seen: _Posterior) -> tuple[Tensor, Tensor]:
+    """EM's step: the new shares, and the expected numbers of active devices behind them, (K, ..., 1)."""
+    each = (seen.active / seen.total).unsqueeze(-2)
+    counts = levels.counts + (each @ seen.weights.movedim(0, -1)).movedim(-1, 0) * seen.shares
+    counts = counts * (1 - seen.hidden * _DOUBTED / ((counts * seen.hidden).sum(0) + _DOUBTED))
+    padded = counts + _IMAGINED * (1 - 0.9 * seen.hidden)
+    return padded / padded.sum(0), counts
 
 
 def _rescaled(prior: Any) -> Any:
