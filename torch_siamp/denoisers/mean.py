@@ -14,6 +14,8 @@ from .radial import RadialDenoiser, linearize_radial
 
 # Beyond this the sigmoid is 0 or 1 in double precision, and subnormal numbers would slow the products.
 SATURATED = 40.0
+# Stands for an infinite trust, which would cancel to NaN.
+_CERTAIN = 1e3
 
 
 class PosteriorMean(RadialDenoiser):
@@ -61,29 +63,29 @@ class PosteriorMean(RadialDenoiser):
 
     def _about_mean(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
         energy, (parts, antennas) = row_energy(planes), planes.shape[:2]
-        slab, given = _slab(planes, energy, noise_variance, prior), self.prior_log_odds(prior)
-        odds = slab.evidence + given
+        surprise, pull, odds = _slab(planes, energy, noise_variance, prior)
         if prior.trust is None:
+            odds = odds + self.prior_log_odds(prior)
             shrinkage = slope = torch.zeros_like(odds)
         else:
-            distrust = logsigmoid(-prior.trust)
-            fresh = replace(prior, log_odds=prior.log_odds + distrust)
+            trust = prior.trust.clamp(max=_CERTAIN)
+            fresh = replace(prior, log_odds=prior.log_odds - softplus(trust, 1, SATURATED))
             shrinkage, slope = self.shrinkage_and_slope(energy, noise_variance, fresh)
-            others = self.radial_evidence(energy, noise_variance, fresh) + given + distrust
-            odds = odds + (distrust + prior.trust) - softplus(others.clamp(min=-SATURATED), 1, SATURATED)
+            given = self.prior_log_odds(fresh)
+            others = (self.radial_evidence(energy, noise_variance, fresh) + given).clamp(min=-SATURATED)
+            odds = (odds - softplus(others, 1, SATURATED)) + (given + trust)
         near = odds.clamp(-SATURATED, SATURATED).sigmoid_()
-        far = 1 - near
 
-        plain = planes * shrinkage
-        gap = torch.addcmul(planes - plain, slab.surprise, slab.pull, value=-1)
-        diagonal, slope = torch.lerp(shrinkage, 1 - slab.pull, near), far * slope
-        spread = near * far / noise_variance
+        gap = torch.addcmul(planes * (1 - shrinkage), surprise, pull, value=-1)  # μ − η₀
+        del surprise  # Each large tensor that is alive at once costs page faults in every layer.
+        diagonal, slope = torch.lerp(shrinkage, 1 - pull, near), torch.addcmul(slope, slope, near, value=-1)
+        spread = torch.addcmul(near, near, near, value=-1) / noise_variance
         slopes = torch.addcmul(diagonal, slope, energy, value=2 / (parts * antennas))
         slopes = torch.addcmul(slopes, spread, row_energy(gap), value=1 / antennas)
         jacobian = None
         if matrix:
             jacobian = gram(gap, gap * spread) + linearize_radial(planes, energy, diagonal, slope, True)[2]
-        return Linearized(torch.addcmul(plain, gap, near), slopes, jacobian)
+        return Linearized(torch.addcmul(planes * shrinkage, gap, near), slopes, jacobian)
 
     def _evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         energy = row_energy(planes)
@@ -110,12 +112,24 @@ def _slab(planes: Tensor, energy: Tensor, noise_variance: Tensor, prior: Prior) 
         raise ValueError("a prior with a mean needs its variance, or else path_gain")
     surprise = planes
     if prior.mean is not None:
-        mean = prior.mean if len(planes) == 1 or prior.mean.is_complex() else prior.mean + 0j
-        surprise = planes - to_planes(mean[(None,) * (planes.ndim - 1 - mean.ndim)])
+        surprise = planes - _viewed_like(planes, prior.mean)
     pull = noise_variance / (variance + noise_variance)
     fit = torch.addcmul(energy, row_energy(surprise), pull, value=-1) / noise_variance
     evidence = torch.add(fit, pull.log(), alpha=planes.shape[1])
     return _Slab(surprise, pull, evidence / 2 if len(planes) == 1 else evidence)
+
+
+def _viewed_like(planes: Tensor, mean: Tensor) -> Tensor:
+    """`to_planes` without its copy, and with any leading axes that `mean` lacks."""
+    if len(planes) == 1 and mean.is_complex():
+        raise ValueError("the prior's mean is complex, but the signal is real")
+    if mean.ndim < planes.ndim - 1:
+        mean = mean[(None,) * (planes.ndim - 1 - mean.ndim)]
+    if len(planes) == 1:
+        return mean.movedim(-1, 0)
+    return torch.view_as_real(mean.resolve_conj() if mean.is_complex() else mean + 0j).movedim(
+        (-1, -2), (0, 1)
+    )
 
 
 def _filled(prior: Prior, planes: Tensor) -> Prior:
