@@ -51,11 +51,12 @@ torch.export.register_dataclass(Track, serialized_type_name="torch_siamp.Track")
 
 
 class Sighting(NamedTuple):
-    """A block's pseudo-data, the variance of its noise, and the log-odds that the device was active."""
+    """A block's pseudo-data, the variance of its noise, the log-odds of activity, and a bound on those."""
 
     pseudo_data: Tensor
     noise: Tensor
     odds: Tensor
+    ceiling: Tensor
 
 
 class Forecast(NamedTuple):
@@ -114,12 +115,12 @@ def observe(track: Track, weights: Tensor, laws: Laws, sighting: Sighting, as_fr
 
     With `as_fresh` the sighting's odds are those of a fresh channel, and the track's own word is added.
     """
-    pseudo_data, noise, odds = sighting
+    pseudo_data, noise, odds, ceiling = sighting
     loss, hold = laws.loss(track.age + 1), laws.hold * track.seen
     followed = hold * _against_fresh(track, loss, sighting).clamp(-SURE, SURE).exp()
     likelihood = followed + (1 - hold + TINY)  # of each law, over that of a fresh channel
     average = (weights * likelihood).sum(0)
-    active = (odds + average.log() if as_fresh else odds).clamp(-SURE, SURE).sigmoid()
+    active = (odds + average.log() if as_fresh else odds).minimum(ceiling).clamp(-SURE, SURE).sigmoid()
     silent = 1 - active
     fit = (1 - _DISCOUNT * active) * track.fit + (silent + TINY + likelihood * (active / average)).log()
 
@@ -142,9 +143,17 @@ def observe(track: Track, weights: Tensor, laws: Laws, sighting: Sighting, as_fr
     )
 
 
+def fresh_evidence(sighting: Sighting) -> Tensor:
+    """The log-likelihood of a fresh channel against silence."""
+    pseudo_data, noise = sighting[:2]
+    parts, antennas = pseudo_data.shape[:2]
+    pull = noise / (1 + noise)
+    return torch.add(row_energy(pseudo_data) / noise / (1 + noise), pull.log(), alpha=antennas) * (parts / 2)
+
+
 def _against_fresh(track: Track, loss: Tensor, sighting: Sighting) -> Tensor:
     """The log-likelihood of an active device's pseudo-data under each law, less that of a fresh channel."""
-    pseudo_data, noise, _ = sighting
+    pseudo_data, noise = sighting[:2]
     step, (parts, antennas) = pseudo_data - track.mean, pseudo_data.shape[:2]
     # ‖u − ρ·m‖² is expanded about ρ = 1, where it is smallest, so that nothing large cancels.
     along = torch.addcmul(2 * (step * track.mean).sum((0, 1)), loss, row_energy(track.mean))

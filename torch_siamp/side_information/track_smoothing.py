@@ -17,6 +17,7 @@ from .track_kalman import (
     Sighting,
     Track,
     forecast,
+    fresh_evidence,
     learn_shares,
     observe,
     weigh_laws,
@@ -25,6 +26,10 @@ from .tracking import ChannelTracker, TrackState
 
 # Every layer learns the laws' shares anew, from those before the window.
 _EM_STEPS = 10
+# The first layers' errors are alike in neighbouring blocks, which would confirm them to each other. Gains
+# bound that; without any, the channels wait until half the blocks move by less than this share of τ a layer.
+_SETTLED = 0.2
+_NO_TRUST = -1e3
 
 
 class ChannelSmoother(ChannelTracker):
@@ -43,14 +48,23 @@ class ChannelSmoother(ChannelTracker):
         state, sighting = self._sight(state, replace(result, score=odds + result.evidence))
 
         # The last prior's channels came from the other blocks, which must not get their own word back.
-        fresh = reading.evidence(replace(reading.prior, mean=None, variance=None, trust=None))
-        sighting = sighting._replace(odds=(odds + fresh).masked_fill(reading.diverged(), -SURE))
+        sighting = sighting._replace(odds=odds + fresh_evidence(sighting))
         laws = self.laws(odds)
         before, after, fit = _both_ways(state.track, state.shares.unsqueeze(-2), laws, sighting)
         shares = learn_shares(fit, state.shares.unsqueeze(-2), laws, _EM_STEPS)
         weights = weigh_laws(before.fit + after.fit, shares)
         joined = _join(forecast(before, weights, laws), forecast(after, weights, laws))
-        return self._with_channels(Prior(odds, history=history), joined, state.amplitude.unsqueeze(-2))
+        prior = self._with_channels(Prior(odds, history=history), joined, state.amplitude.unsqueeze(-2))
+        return prior if reading.prior.path_gain is not None else _once_settled(prior, reading)
+
+
+def _once_settled(prior: Prior, reading: Reading) -> Prior:
+    assert prior.trust is not None
+    change, last = reading.iterate.change(), reading.prior.trust
+    settled = 2 * (change < _SETTLED).sum(-2, keepdim=True) >= change.shape[-2]
+    if last is not None:  # Once given, the channels stay. Before the first layer the change is infinite.
+        settled = settled | ((last[..., :1, :1] > _NO_TRUST) & ~change.isinf().all(-2, keepdim=True))
+    return replace(prior, trust=prior.trust.masked_fill(~settled, _NO_TRUST))
 
 
 def _both_ways(start: Track, shares: Tensor, laws: Laws, blocks: Sighting) -> tuple[Track, Track, Tensor]:

@@ -25,6 +25,7 @@ from .track_kalman import (
     observe,
     weigh_laws,
 )
+from .track_sightings import ceiling, learn_amplitude
 
 # The laws to choose from. Gauss-Markov fading loses its correlation as exp(−a·d) over d blocks. A moving
 # device's starts flat and then falls faster, which exp(−b·d²) follows.
@@ -32,8 +33,6 @@ _LINEAR = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 _QUADRATIC = (0.002, 0.007, 0.025, 0.1)
 _INDEPENDENT = 20.0
 _EM_STEPS = 3
-# A learned gain averages over about this many sightings.
-_GAIN_MEMORY = 8.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +72,9 @@ class ChannelTracker(MarkovSideInformation):
         correlation: ρ of Gauss-Markov fading between neighbouring blocks, if it is known: a number, or one
             for each device. A wrong one is worse than none.
         jump: the probability that a channel has nothing to do with the one last seen.
+        margin: how far a device must stand above a block's noise for its channel to be kept: so many
+            deviations for each further block that devices stay active. It keeps the interference of a stalled
+            block from being learned. 0 keeps all, which suits a cell that noise limits and that never stalls.
 
     Learnable: `track_offsets`, the logarithms of factors on the rate of fading, on the noise that the Kalman
     filter assumes, on the forecast's variance and on the odds that the forecast holds.
@@ -95,12 +97,20 @@ class ChannelTracker(MarkovSideInformation):
     table: Tensor
 
     def __init__(
-        self, activity: MarkovActivity | None = None, *, correlation: Any = None, jump: float = 0.005
+        self,
+        activity: MarkovActivity | None = None,
+        *,
+        correlation: Any = None,
+        jump: float = 0.005,
+        margin: float = 3.0,
     ) -> None:
         super().__init__(activity)
         if not (isinstance(jump, int | float | np.floating) and 0 <= jump < 1):
             raise ValueError(f"jump must be a probability below 1, got {jump!r}")
-        self.jump, self.given = float(jump), None if correlation is None else _checked(correlation)
+        if not (isinstance(margin, int | float | np.floating) and 0 <= margin < np.inf):
+            raise ValueError(f"margin must be a finite number, 0 or more, got {margin!r}")
+        self.jump, self.margin = float(jump), float(margin)
+        self.given = None if correlation is None else _checked(correlation)
         if self.given is None:
             rows = [(a, 0.0, 1 - jump, 1) for a in _LINEAR] + [(0.0, b, 1 - jump, 1) for b in _QUADRATIC]
             table = np.array([(_INDEPENDENT, 0.0, 0.0, len(rows)), *rows]).T[..., None]
@@ -148,11 +158,11 @@ class ChannelTracker(MarkovSideInformation):
         return Laws(self._scaled(linear, 0), self._scaled(quadratic, 0), hold, shares / shares.sum())
 
     def arguments(self) -> dict[str, Any]:
-        return {"correlation": self.given, "jump": self.jump}
+        return {"correlation": self.given, "jump": self.jump, "margin": self.margin}
 
     def extra_repr(self) -> str:
         given = "one for each device" if isinstance(self.given, list) else self.given
-        return f"correlation={'learned' if given is None else given}, jump={self.jump}"
+        return f"correlation={'learned' if given is None else given}, jump={self.jump}, margin={self.margin}"
 
     def _with_channels(self, activity: Prior, ahead: Forecast, amplitude: Tensor) -> Prior:
         odds = self._scaled((ahead.trust + TINY) / (1 - ahead.trust + TINY), 3)
@@ -175,39 +185,31 @@ class ChannelTracker(MarkovSideInformation):
         def blocks(values: Tensor) -> Tensor:
             return values if many else values.unsqueeze(-2)
 
-        # Powers may leave the range of single precision where amplitudes do not, so none is formed.
-        peak = planes.detach().abs().amax((0, 1)).clamp(min=least)
         if (gain := result.prior.path_gain) is None:
-            size = peak * (row_energy(planes.detach() / peak) / len(planes[0])).sqrt()
-            snr = statistic.detach() / len(planes[0])
-            state = _learn_gain(state, blocks(size), blocks(snr), blocks(odds.detach()))
+            state = _with_learned_gains(state, *(blocks(each.detach()) for each in (planes, statistic, odds)))
         else:
-            amplitude = (
-                (gain + torch.finfo(gain.dtype).tiny).sqrt() if gain.is_floating_point() else gain.sqrt()
-            )
+            gain = gain if gain.is_floating_point() else gain.to(odds.dtype)
+            amplitude = (gain + torch.finfo(gain.dtype).tiny).sqrt().to(odds.dtype)
             state = replace(state, amplitude=blocks(amplitude.expand_as(odds))[..., 0, :])
-        floor = (1e-6 * blocks(peak).amax(-2)).clamp(min=least)
-        unit = torch.maximum(state.amplitude.to(floor.dtype), floor)
-        planes = planes / (unit.unsqueeze(-2) if many else unit)
+        # A gain that is zero, or far too low, must not overflow the quotient's square.
+        unit = state.amplitude.unsqueeze(-2) if many else state.amplitude
+        planes = planes / unit.maximum((1e-6 * planes.detach().abs().amax((0, 1))).clamp(min=least))
         empty = statistic < TINY
         noise = torch.where(empty, 1, row_energy(planes) / statistic.masked_fill(empty, 1))
-        return state, Sighting(planes, self._scaled(noise, 1).clamp(min=TINY), odds)
+        most = ceiling(result, state.belief, self.chain(odds.dtype), self.margin)
+        most = most.masked_fill(result.diverged.unsqueeze(-1), -SURE)
+        return state, Sighting(planes, self._scaled(noise, 1).clamp(min=TINY), odds, most)
 
     def _scaled(self, value: Tensor, index: int) -> Tensor:
         return value if self.track_offsets is None else value * self.track_offsets[index].exp()
 
 
-def _learn_gain(state: TrackState, size: Tensor, snr: Tensor, odds: Tensor) -> TrackState:
-    """A geometric mean over sightings (..., J, N), each counted as far as it stands above its noise."""
-    least = torch.finfo(size.dtype).tiny
-    signal = (1 - 1 / snr).clamp(min=0.1)
-    weights = odds.clamp(-SURE, SURE).sigmoid() * signal.square()
-    before, total = state.amplitude.to(size.dtype).clamp(min=least), state.sightings + weights.sum(-2)
-    logs = (weights * (size * signal.sqrt()).clamp(min=least).log()).sum(-2) + state.sightings * before.log()
-    amplitude = (logs / total).exp().clamp(min=least)
-    change, track = (before / amplitude).clamp(max=1e3), state.track
-    track = replace(track, mean=track.mean * change, variance=(track.variance * change.square()).clamp(max=1))
-    return replace(state, track=track, amplitude=amplitude, sightings=total.clamp(max=_GAIN_MEMORY))
+def _with_learned_gains(state: TrackState, planes: Tensor, statistic: Tensor, odds: Tensor) -> TrackState:
+    amplitude, sightings = learn_amplitude(state.amplitude, state.sightings, planes, statistic, odds)
+    change, track = (state.amplitude / amplitude).clamp(max=1e3), state.track
+    variance = (track.variance * change.square()).clamp(max=1)
+    track = replace(track, mean=track.mean * change, variance=variance)
+    return replace(state, track=track, amplitude=amplitude, sightings=sightings)
 
 
 def _checked(correlation: Any) -> float | list[float]:
