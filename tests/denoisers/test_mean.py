@@ -21,7 +21,12 @@ def case(dtype, trusted, device="cpu"):
 
 def density(values, variance):
     parts = torch.view_as_real(values).flatten(-2) if values.is_complex() else values
-    return Normal(0, (variance * values.shape[-1] / parts.shape[-1]).sqrt()[..., None]).log_prob(parts).sum(-1).exp()
+    return (
+        Normal(0, (variance * values.shape[-1] / parts.shape[-1]).sqrt()[..., None])
+        .log_prob(parts)
+        .sum(-1)
+        .exp()
+    )
 
 
 @pytest.mark.parametrize("trusted", [False, True])

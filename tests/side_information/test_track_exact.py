@@ -49,12 +49,18 @@ def reading(request):
     seen = channels * (active * gain.sqrt())[..., None] + NOISE**0.5 * noise
     iterate = Iterate.start(seen + 1, torch.eye(6, dtype=dtype), field=request.param)
     iterate = iterate.replace(pseudo_data=seen, noise_variance=gain.new_full((BLOCKS,), NOISE))
-    return Reading(MMSEDenoiser(), iterate, Prior(gain.new_zeros(1), path_gain=gain)), seen.numpy(), active.numpy()
+    return (
+        Reading(MMSEDenoiser(), iterate, Prior(gain.new_zeros(1), path_gain=gain)),
+        seen.numpy(),
+        active.numpy(),
+    )
 
 
 def assert_forecasts(mean, variance, trust, exact, seen, active):
     for device in range(6):
-        means, variances = zip(*exact(seen[:, device], active[:, device], RHO[device], GAIN[device]), strict=True)
+        means, variances = zip(
+            *exact(seen[:, device], active[:, device], RHO[device], GAIN[device]), strict=True
+        )
         held = trust[:, device].sigmoid().numpy()  # Where it has nothing to go on, it says so by its trust.
         np.testing.assert_allclose(held[:, None] * mean[:, device].numpy(), means, atol=1e-5)
         spread = held * variance[:, device].numpy() + (1 - held) * GAIN[device]
@@ -82,7 +88,9 @@ def test_the_smoother_is_the_kalman_smoother(reading):
 @torch.no_grad()
 def test_the_networks_come_close_to_exact_inference_on_the_true_support():
     """The exact receiver keeps the covariance between devices too, and is told the noise and the fading."""
-    scenario = Scenario(100, 40, blocks=10, activity_rate=0.2, equal_gains=True, snr_db=0, time_correlation=0.999)
+    scenario = Scenario(
+        100, 40, blocks=10, activity_rate=0.2, equal_gains=True, snr_db=0, time_correlation=0.999
+    )
     pilots = scenario.make_pilots(dtype=torch.complex128)
     draw = scenario.sample(pilots)
     block, device = draw.active[0].nonzero().unbind(1)
@@ -102,6 +110,5 @@ def test_the_networks_come_close_to_exact_inference_on_the_true_support():
 
     filtered = pooled_nmse_db(torch.stack([exact(j + 1)[j] for j in range(10)]), draw.channels[0])
     smoothed = pooled_nmse_db(exact(10), draw.channels[0])
-    print(filtered,smoothed,[error(k) for k in ("filter","track","track-smooth")])
     assert filtered < error("track") < filtered + 1.5 < error("filter")
     assert smoothed < error("track-smooth") < min(smoothed + 1.5, filtered)

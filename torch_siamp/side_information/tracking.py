@@ -179,6 +179,8 @@ class ChannelTracker(MarkovSideInformation):
         If `result` has a J axis, the gains rest on all its blocks.
         """
         planes, statistic = to_planes(result.pseudo_data), result.statistic
+        if state.track.mean.shape[:2] not in ((1, 1), planes.shape[:2]):
+            raise ValueError("state must come from a step on the same antennas; or pass None")
         odds = result.score.masked_fill(result.diverged.unsqueeze(-1), -SURE)
         many, least = odds.ndim > state.belief.ndim, torch.finfo(odds.dtype).tiny
 
