@@ -5,7 +5,7 @@ import torch
 
 from torch_siamp import MMSEDenoiser
 from torch_siamp.denoisers import MixtureDenoiser
-from torch_siamp.layers import amp
+from torch_siamp.layers import overload
 
 CROWD = {"devices": 400, "pilot_length": 23, "antennas": 48, "equal_gains": True, "snr_db": 0, "blocks": 2}
 
@@ -50,7 +50,7 @@ def test_blocks_that_are_not_overloaded_keep_every_bit(problem, monkeypatch):
     net = p.net()
     net.activity = type(net.activity)(rates, torch.full_like(rates, 0.55))
     corrected = net(p.received, p.path_gain).pseudo_data
-    monkeypatch.setattr(amp, "MANY_ANTENNAS", 1000)
+    monkeypatch.setattr(overload, "_MANY_ANTENNAS", 1000)
     plain = net(p.received, p.path_gain).pseudo_data
     assert torch.equal(corrected[0], plain[0])
     assert not torch.allclose(corrected[1], plain[1], atol=0)

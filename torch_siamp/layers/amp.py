@@ -14,7 +14,7 @@ from ..planes import from_planes, mean_power, to_planes
 from .base import Layer, scaled
 from .damping import Damping
 from .iterate import Block, Iterate, Planes
-from .overload import MANY_ANTENNAS, coloured_slopes, overloaded_blocks, slope_along_residual, steadied
+from .overload import allow_for_overload
 
 
 class AMPLayer(Layer):
@@ -56,37 +56,27 @@ class AMPLayer(Layer):
 
     def forward(self, iterate: Iterate, prior: Prior) -> Iterate:
         iterate = self.begin(iterate)
-        block, last, damper, offset = iterate.block, iterate.planes, self.damper, self.damping
+        block, damper, offset = iterate.block, self.damper, self.damping
 
-        eta, divergence = self.estimate(iterate, prior)  # X = η(U): equation (6)
+        eta, divergence, last = self._estimate(iterate, prior)  # X = η(U): equation (6)
         channels = damper.before_residual(eta.estimate, last, offset)
         residual = self.add_onsager(block, last, eta, divergence) - block.products.project(channels)  # (7)
 
         now = last.moved(residual, message=channels, divergence=divergence, fitted=eta.fitted)
-        last = steadied(last, self._overloaded(iterate, prior))
         return iterate.with_planes(self.match(block, damper.after_residual(block, now, last, offset)))
 
     def estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor]:
         """η(U) with the learned factors, and ⟨η′⟩."""
+        return self._estimate(iterate, prior)[:2]
+
+    def _estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor, Planes]:
         noise = scaled(iterate.planes.device_noise(), self.noise_scale)
         eta = self.linearize(iterate, prior, noise, self.onsager == "matrix")
-        block, last = iterate.block, iterate.planes
-        if (overloaded := self._overloaded(iterate, prior)) is not None:
-            eta = eta._replace(slopes=coloured_slopes(eta, block, last, overloaded))
+        eta, last = allow_for_overload(eta, iterate, prior, self.denoiser, self.damper)
         if (log_scale := self.output_scale) is not None:
             jacobian = None if eta.jacobian is None else scaled(eta.jacobian, log_scale)
             eta = Linearized(scaled(eta.estimate, log_scale), eta.slopes, jacobian, eta.fitted)
-        divergence = scaled(eta.slopes.mean(-1, keepdim=True), log_scale)
-        if eta.jacobian is not None and last.residual.shape[1] >= MANY_ANTENNAS:  # It serves the flags only.
-            divergence = divergence.maximum(slope_along_residual(eta.jacobian, block, last))
-        return eta, divergence
-
-    def _overloaded(self, iterate: Iterate, prior: Prior) -> Tensor | None:
-        """The blocks that `overload` corrects. The authors' damping and matrix term stay as published."""
-        if iterate.planes.residual.shape[1] < MANY_ANTENNAS or self.damper.fixed is not None:
-            return None
-        applies = self.onsager == "scalar" and self.denoiser.has_likelihood and self.denoiser.separable
-        return overloaded_blocks(iterate, prior) if applies else None
+        return eta, scaled(eta.slopes.mean(-1, keepdim=True), log_scale), last
 
     def add_onsager(self, block: Block, last: Planes, eta: Linearized, divergence: Tensor) -> Tensor:
         """Y + (N/L)·R·⟨η′⟩."""
