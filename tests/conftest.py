@@ -26,6 +26,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "cpu_only: what it tests has no other device")
+    config.addinivalue_line("markers", "traces: it needs a compiler or a transform, which the stand-in lacks")
     if "standin" in config.getoption("device"):
         spec = importlib.util.spec_from_file_location("standin", Path(__file__).parent / "devices/standin.py")
         sys.modules["standin"] = importlib.util.module_from_spec(spec)
@@ -35,6 +37,10 @@ def pytest_configure(config):
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         devices = metafunc.config.getoption("device") or ["cpu", *["cuda"] * torch.cuda.is_available()]
+        if metafunc.definition.get_closest_marker("cpu_only"):
+            devices = ["cpu"]
+        if metafunc.definition.get_closest_marker("traces"):
+            devices = [device for device in devices if device != "standin"]
         metafunc.parametrize("device", devices, indirect=True, scope="session")
 
 

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Torchinductor does not support",
         ("coupled", {"rescue": 1}),
     ],
 )
+@pytest.mark.cpu_only
 def test_runs_on_the_meta_device(problem, denoiser, pilots, options):
     """Meta tensors have no values, so any read on the host would raise."""
     p = problem(batch=9, pilots=pilots, **SINGLE)
@@ -51,6 +52,7 @@ def test_early_stopping_and_rescue_give_the_same_result_without_reading_values(
     assert_same(p.run(layers=30, tolerance=0.05, rescue=1), expected, 1e-6)
 
 
+@pytest.mark.cpu_only
 def test_a_layer_is_one_product_each_way(problem):
     p = problem(batch=3, **SINGLE)
     net = p.net(layers=7)
@@ -60,6 +62,7 @@ def test_a_layer_is_one_product_each_way(problem):
     assert counts["aten::mm"] == 2 * 7 + 1 and "aten::bmm" not in counts
 
 
+@pytest.mark.traces
 def test_compiles_to_one_graph(problem, assert_same, denoiser, device):
     p = problem(device=device, batch=8 if denoiser.has_likelihood else 1, blocks=1, dtype=torch.complex64)
     net = p.net(denoiser, 2)
@@ -73,6 +76,7 @@ def test_compiles_to_one_graph(problem, assert_same, denoiser, device):
     ("pilots", "options"),
     [("dft", {"side_information": "smooth"}), ("dft", {"trainable": True, "damping": 0.1}), ("coupled", {})],
 )
+@pytest.mark.traces
 def test_other_settings_trace_to_one_graph(problem, assert_same, pilots, options):
     p = problem(pilots=pilots, blocks=2)
     net = p.net(layers=2, **options)
@@ -80,6 +84,7 @@ def test_other_settings_trace_to_one_graph(problem, assert_same, pilots, options
     assert_same(traced(p.received, p.path_gain), net(p.received, p.path_gain))
 
 
+@pytest.mark.traces
 def test_step_traces_to_one_graph(problem, assert_same, denoiser):
     p = problem()
     net = p.net(denoiser, 2)
@@ -90,6 +95,7 @@ def test_step_traces_to_one_graph(problem, assert_same, denoiser):
         assert_same(got, expected)
 
 
+@pytest.mark.cpu_only
 def test_exported_program_loads_in_a_new_process(problem, denoiser, tmp_path):
     p, other = problem(**SINGLE), problem(seed=1, **SINGLE)
     net = p.net(denoiser, 2)
@@ -145,6 +151,7 @@ def test_sixteen_bits_are_refused_and_nothing_is_lost(problem, assert_same):
     assert_same(net(p.received, p.path_gain), p.run(), 0)
 
 
+@pytest.mark.cpu_only
 def test_shortcuts_leave_plain_tensors_and_forward_mode_derivatives(problem):
     p = problem(batch=1, blocks=1, devices=520, pilot_length=130, dtype=torch.complex64)
     net = p.net(layers=3)
@@ -168,6 +175,7 @@ def test_autocast_changes_nothing(problem, assert_same, denoiser, device):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.cpu_only
 def test_step_replays_as_a_cuda_graph(problem, assert_same, denoiser):
     p = problem(device="cuda", dtype=torch.complex64)
     net = p.net(denoiser)

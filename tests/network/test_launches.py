@@ -26,6 +26,7 @@ class Operations(TorchDispatchMode):
 @pytest.mark.parametrize(
     ("fields", "side_information", "most"), [({"blocks": 1}, "previous", 36), ({"blocks": 64}, "smooth", 160)]
 )
+@pytest.mark.cpu_only
 def test_operations_in_a_layer(problem, fields, side_information, most):
     p, counts = problem(batch=1, **fields, **SINGLE), []
     for layers in (3, 4):
@@ -37,6 +38,7 @@ def test_operations_in_a_layer(problem, fields, side_information, most):
     assert 20 < counts[1] - counts[0] <= most
 
 
+@pytest.mark.traces
 def test_one_compiled_layer_serves_every_depth_and_block(problem, assert_same, denoiser):
     p, graphs = problem(**SINGLE), []
 
@@ -53,6 +55,7 @@ def test_one_compiled_layer_serves_every_depth_and_block(problem, assert_same, d
         net.compile_layers(mode="reduce-overhead")
 
 
+@pytest.mark.traces
 def test_a_compiled_layer_is_not_reused_for_another_kind_of_iterate(problem):
     p = problem(blocks=1)
     layer, prior = AMPLayer(MMSEDenoiser()), Prior(torch.tensor(-2.0), path_gain=p.path_gain)
