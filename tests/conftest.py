@@ -1,7 +1,7 @@
 import importlib.util
 import os
 import sys
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -27,7 +27,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu_only: what it tests has no other device")
-    config.addinivalue_line("markers", "traces: it needs a compiler or a transform, which the stand-in lacks")
+    config.addinivalue_line("markers", "traces: it needs a compiler or a hook that the stand-in lacks")
     if "standin" in config.getoption("device"):
         spec = importlib.util.spec_from_file_location("standin", Path(__file__).parent / "devices/standin.py")
         sys.modules["standin"] = importlib.util.module_from_spec(spec)
@@ -60,11 +60,35 @@ def device(request):
     return request.param
 
 
+class ReadsAnyDevice(torch.overrides.TorchFunctionMode):
+    """Lets a test, but never the library, hand a tensor to NumPy and draw from a CPU generator."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function in (torch.Tensor.numpy, torch.Tensor.__array__) and called_by_a_test():
+            args = (args[0].cpu(), *args[1:])
+        elif kwargs.get("generator") is not None and "device" not in kwargs and called_by_a_test():
+            if not (args and torch.is_tensor(args[0])):
+                return function(*args, **kwargs, device="cpu").to(torch.get_default_device())
+        return function(*args, **kwargs)
+
+
+def called_by_a_test():
+    frame = sys._getframe(2)
+    while not Path(frame.f_code.co_filename).name.startswith("test_"):
+        if frame.f_globals["__name__"].startswith("torch_siamp"):
+            return False
+        frame = frame.f_back
+    return True
+
+
 @pytest.fixture(autouse=True)
 def default_device(request):
-    """What a test makes for itself goes to its device too. tests/devices checks the library without this."""
+    """What a test makes goes to its device too. tests/devices checks the library without that default."""
     device = request.getfixturevalue("device") if "device" in request.fixturenames else "cpu"
-    with nullcontext() if device == "cpu" else torch.device(device):
+    with ExitStack() as stack:
+        for mode in [] if device == "cpu" else [torch.device(device), ReadsAnyDevice()]:
+            stack.enter_context(mode)
         yield
 
 

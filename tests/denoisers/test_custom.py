@@ -55,6 +55,7 @@ def test_own_parameters_train_through_the_onsager_term(problem):
 
 
 @pytest.mark.parametrize("own", [Radial, General])
+@pytest.mark.traces
 def test_checkpointing_keeps_the_gradients(problem, own):
     p, gradients = problem(), []
     for checkpointing in (False, True):

@@ -93,9 +93,7 @@ class OnDevice(torch.Tensor):
         return self.cpu().tolist()
 
     def numpy(self, *, force=False):
-        if not force:
-            raise TypeError("can't convert a standin tensor to numpy; use Tensor.cpu() first")
-        return self.held.numpy(force=True)
+        return self.held.numpy(force=True) if force else super().numpy()
 
     def __repr__(self):
         return f"OnDevice({self.held})"
@@ -179,6 +177,15 @@ def copy_from(source, target, non_blocking=False):
     return target
 
 
+def gru_cell(from_input, from_hidden, hidden, input_bias=None, hidden_bias=None):
+    """torch expects an accelerator to have this fused."""
+    if input_bias is not None:
+        from_input, from_hidden = from_input + input_bias, from_hidden + hidden_bias
+    reset, keep, _ = torch.sigmoid(from_input + from_hidden).chunk(3, -1)
+    fresh = torch.tanh(from_input.chunk(3, -1)[2] + reset * from_hidden.chunk(3, -1)[2])
+    return fresh.lerp(hidden, keep), hidden.new_empty(0)
+
+
 FACTORIES = """empty.memory_format empty_strided arange arange.start arange.start_step eye eye.m linspace
 logspace randperm tril_indices triu_indices _efficientzerotensor"""
 LIBRARY = torch.library.Library("aten", "IMPL")
@@ -186,3 +193,6 @@ for name in FACTORIES.split():
     packet, _, overload = name.partition(".")
     LIBRARY.impl(name, as_kernel(getattr(getattr(aten, packet), overload or "default")), "PrivateUse1")
 LIBRARY.impl("_copy_from", copy_from, "PrivateUse1")
+LIBRARY.impl("_thnn_fused_gru_cell", gru_cell, "AutogradPrivateUse1")
+EVERYTHING = torch.library.Library("_", "IMPL")
+EVERYTHING.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")

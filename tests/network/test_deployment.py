@@ -125,14 +125,14 @@ def test_exported_program_loads_in_a_new_process(problem, denoiser, tmp_path):
         (copy.deepcopy, torch.complex64),
     ],
 )
-def test_conversions_keep_the_pilots_whole(problem, device, pilots, convert, dtype):
+def test_conversions_keep_the_pilots_whole(problem, pilots, convert, dtype):
     p = problem(pilots=pilots, **SINGLE)
-    before = p.net().pilots.matrix()
-    net = convert(p.net(trainable=True).to(device))
+    before = p.net().pilots.matrix().cpu()
+    net = convert(p.net(trainable=True))
     assert net.pilots.dtype == dtype
     torch.testing.assert_close(net.pilots.matrix().cpu().to(before.dtype), before)
     out, expected = net(p.received, p.path_gain).channels, p.run().channels
-    assert out.dtype == dtype and (out.cpu() - expected).norm() < 1e-4 * expected.norm()
+    assert out.dtype == dtype and (out - expected).norm() < 1e-4 * expected.norm()
 
 
 @pytest.mark.parametrize("pilots", ["gaussian", "dft"])

@@ -92,6 +92,7 @@ def test_vmap_over_weights_and_per_sample_gradients(problem, denoiser):
     torch.testing.assert_close([value[1] for value in each.values()], list(second))
 
 
+@pytest.mark.cpu_only
 def test_networks_and_results_survive_copying_and_pickling(problem, assert_same):
     p = problem(devices=520, pilot_length=130, dtype=torch.complex64)
     net = p.net(side_information="filter", trainable=["activity"])

@@ -30,7 +30,7 @@ class Filter(SideInformation):
 
 class Smoother(Filter):
     def smooth(self, state, reading):
-        return Chain.of(MarkovActivity(), state.dtype).smooth(reading.evidence(), state)[0]
+        return Chain.of(MarkovActivity().to(state.device), state.dtype).smooth(reading.evidence(), state)[0]
 
 
 class Recurrent(SideInformation):

@@ -128,7 +128,7 @@ class SIAMP(RealModule):
         self.layers = assembly.build_layers(iteration, denoiser, num_layers, tied, **options)
         assembly.check_pilots(self.layers[-1], self.pilots)
         with torch.no_grad():
-            self.activity = MarkovActivity(activity.rate, activity.persistence).to(self.pilots.device)
+            self.activity = MarkovActivity(activity.rate, activity.persistence)
         self.register_parameter("matched_filter", None)
         self._built_with: dict[str, Any] = {
             "num_layers": int(num_layers),
@@ -163,6 +163,8 @@ class SIAMP(RealModule):
                 value = assembly.build_side_information(given, self.denoiser).bind(self.activity)
             settings[name] = given if isinstance(given, str) else None
             self._place(value)
+        elif name == "activity" and value.start.device != self.pilots.device:
+            value = copy.deepcopy(value).to(self.pilots.device)
         super().__setattr__(name, value)
         if name == "activity" and hasattr(self, "side_information"):
             super().__setattr__("side_information", self.side_information.bind(value))
@@ -330,7 +332,7 @@ class SIAMP(RealModule):
         elif self.denoiser.needs_path_gain and not self.side_information.gives_path_gain:
             raise ValueError(
                 f"path_gain is missing and {type(self.denoiser).__name__} needs it: pass it, learn it "
-                "with learn_statistics, or use MixtureDenoiser, which needs none"
+                "with learn_statistics, or use MixtureDenoiser or SoftThresholdDenoiser, which need none"
             )
         if not broadcasts_to(rates, shape):
             raise ValueError(f"activity has rates of shape {rates}, but (..., N) is {shape}")
