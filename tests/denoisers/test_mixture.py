@@ -37,19 +37,19 @@ def nmse(result, draw=DRAW):
 def test_against_bayes_rule_and_autograd(field, noises):
     torch.manual_seed(0)
     real = {"dtype": torch.float64}
-    u = torch.randn(2, 30, 3, dtype=torch.complex128 if field == "complex" else torch.float64)
+    u = torch.randn(2, 30, 2, dtype=torch.complex128 if field == "complex" else torch.float64)
     u, noise = u * torch.logspace(-0.5, 2, 30, **real)[:, None], 0.5 + torch.rand(2, noises, **real)
     levels = replace(
         Levels.blank(torch.full((2, 1), 12.5, **real), 5),
         shares=torch.randn(5, 2, 1, **real).softmax(0),
         likelihood=torch.rand(5, 2, 30, **real),
     )
-    prior = Prior(torch.randn(2, 30, **real), 3, field=field, fitted=levels)
+    prior = Prior(torch.randn(2, 30, **real), 2, field=field, fitted=levels)
     denoiser, gains = MixtureDenoiser(5, 10.0), math.exp(12.5) / 10 ** torch.arange(5, **real).view(5, 1, 1)
 
     def log_density(variance):
         parts = to_planes(u).flatten(0, 1).unsqueeze(1)
-        return torch.distributions.Normal(0, (variance * 3 / len(parts)).sqrt()).log_prob(parts).sum(0)
+        return torch.distributions.Normal(0, (variance * 2 / len(parts)).sqrt()).log_prob(parts).sum(0)
 
     weights = levels.shares * levels.likelihood
     ratios = (weights / weights.sum(0)).log() + log_density(gains + noise) - log_density(noise)
@@ -95,6 +95,28 @@ def test_a_quiet_block_is_not_taken_for_hidden_devices_but_an_overloaded_one_is(
     draw = scenario.sample(pilots, batch_size=3, seed=0)
     result = network(25, pilots)(draw.received)
     assert abs(result.missed.mean() - (~result.active[draw.active]).float().mean()) < 0.2
+
+
+@pytest.mark.parametrize("shape", [1.0, 4.0, 16.0])
+def test_it_measures_how_white_the_noise_is_and_keeps_its_slope_exact(shape):
+    torch.manual_seed(0)
+    u = torch.zeros(4000, 16, dtype=torch.complex128)
+    u[:, : int(shape)] = torch.randn(4000, int(shape), dtype=u.dtype) * math.sqrt(16 / shape)
+    denoiser, noise, prior = MixtureDenoiser(), torch.ones(1).double(), Prior(torch.tensor([-2.0]), 16)
+    ours = denoiser.linearize(to_planes(u), noise, prior, False)
+    assert float(ours.fitted.whiteness) == pytest.approx(shape / 16, rel=0.1)
+    assert (denoiser.evidence(u, noise, replace(prior, fitted=ours.fitted)) > 5).float().mean() < 0.002
+    few, prior = to_planes(u[:20]), replace(prior, fitted=ours.fitted)
+    energy = few.square().sum((0, 1)).requires_grad_()
+    shrinkage, slope = denoiser.shrinkage_and_slope(energy, noise, prior)
+    torch.testing.assert_close(slope, torch.autograd.grad(shrinkage.sum(), energy)[0])
+
+
+def test_it_converges_with_many_correlated_antennas():
+    scenario = Scenario(300, 60, 16, 2, antenna_correlation=0.7)
+    pilots = scenario.make_pilots(seed=1)
+    draw = scenario.sample(pilots, batch_size=2, seed=1)
+    assert (network(40, pilots)(draw.received).noise_variance < 4 * draw.noise_variance).all()
 
 
 def test_a_real_signal_of_equal_gains():

@@ -30,6 +30,8 @@ _KEPT = 0.8
 _DOUBTED = 1.5
 # A level counts as hidden until an active device's mean evidence there passes about this.
 _SEEN = 2.0
+# A τ² for each device has errors of its own. There, a variance up to this many times too large is no colour.
+_SLACK = 1.5
 
 
 class _Posterior(NamedTuple):
@@ -109,15 +111,17 @@ class MixtureDenoiser(PosteriorMean):
 
     def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
         energy = row_energy(planes)
-        if prior.fitted is None:
-            prior = replace(prior, fitted=self._first_levels(energy, noise_variance, prior))
+        levels = prior.fitted or self._first_levels(energy, noise_variance, prior)
+        if prior.order > 2:  # With fewer antennas, colour does no harm.
+            levels = replace(levels, whiteness=_whiteness(energy, noise_variance, prior))
+        prior = replace(prior, fitted=levels)
         seen = self._posterior(energy, noise_variance, prior)
         if has_mean(prior) or self._own_forward:
             eta = super().linearize(planes, noise_variance, prior, matrix)
         else:
             eta = linearize_radial(planes, energy, seen.shrinkage, seen.slope, matrix)
-        shares = _shares(prior.fitted, seen)[0]
-        return eta._replace(fitted=replace(prior.fitted, shares=shares))
+        shares = _shares(levels, seen)[0]
+        return eta._replace(fitted=replace(levels, shares=shares))
 
     def remember(self, memory: Levels | None, result: Any) -> Levels | None:
         """The `Levels` after this block, in the caller's units. A silent or diverged one changes nothing."""
@@ -130,7 +134,8 @@ class MixtureDenoiser(PosteriorMean):
         own = self._recalled(energy, replace(prior, memory=memory), noise.mean(-1, keepdim=True))
         if (fitted := prior.fitted) is not None:
             rungs = ((own.top - fitted.top).detach() / step).round()
-            own = replace(own, shares=replace(fitted, likelihood=fitted.shares).raised(rungs, step).shares)
+            moved = replace(fitted, likelihood=fitted.shares).raised(rungs, step)
+            own = replace(own, shares=moved.shares, whiteness=moved.whiteness)
         hinted = self._hinted(own, energy, noise, prior, always=True)
         seen = self._posterior(energy, noise, replace(prior, fitted=hinted))
         (shares, counts), kept = _shares(own, seen), min(_KEPT, 1 - self.forgetting)
@@ -144,7 +149,9 @@ class MixtureDenoiser(PosteriorMean):
             self.forgetting
         )
 
-        new = Levels(own.top + 2 * unit.log(), shares, counts * kept, likelihood, hinted.hint * kept)
+        new = Levels(
+            own.top + 2 * unit.log(), shares, counts * kept, likelihood, hinted.hint * kept, own.whiteness
+        )
         usable = ((result.noise_variance > 0) & ~result.diverged).unsqueeze(-1)
         old = memory or Levels.blank(torch.zeros_like(own.top), self.levels)
         return map_tensors(lambda now, before: torch.where(usable, now, before), new, old)
@@ -216,12 +223,14 @@ class MixtureDenoiser(PosteriorMean):
 
     def _posterior(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> _Posterior:
         """With q = τ²/(γ + τ²) at each level, and q = 1 for silence: g = 1 − E[q], and g′ = Var[q]/τ²."""
-        half, levels, noise = prior.order / prior.antennas, prior.fitted, noise_variance
+        levels, noise = prior.fitted, noise_variance
         if isinstance(prior, BlockPrior):  # as a `BlockResult` has it, in the caller's units
             prior = _rescaled(prior)
             energy, noise = energy / prior.unit / prior.unit, noise / prior.unit / prior.unit
         if levels is None:
             levels = self._first_levels(energy.detach(), noise, prior)
+        order = prior.order * levels.whiteness
+        half = order / prior.antennas
         gains, shares = levels.log_gains(self._step).exp(), levels.shares
         if self.level_offsets is not None:
             gains = gains * self.level_offsets[0].exp()
@@ -229,7 +238,7 @@ class MixtureDenoiser(PosteriorMean):
             shares = shares * (self.level_offsets[1] * visible).exp()
         ratio, scaled = noise / (gains + noise), energy * (half / noise)
 
-        logits = torch.addcmul(prior.order * ratio.log(), ratio, scaled, value=-1)
+        logits = torch.addcmul(order * ratio.log(), ratio, scaled, value=-1)
         peak = logits.detach().amax(0)
         # The floor keeps out subnormal numbers, which are slow.
         weights = logits.sub_(peak).clamp_min_(math.log(torch.finfo(peak.dtype).tiny) / 2).exp_()
@@ -249,8 +258,23 @@ class MixtureDenoiser(PosteriorMean):
         spread = torch.addcmul(second / total - mean * mean, 1 - active, wiener * wiener)
         slope = active * spread * (half / noise_variance)
         snr = gains / noise.mean(-1, keepdim=True)
-        hidden = (prior.order / _SEEN * (snr.log1p() - snr)).clamp(min=-SATURATED).exp()
+        hidden = (order / _SEEN * (snr.log1p() - snr)).clamp(min=-SATURATED).exp()
         return _Posterior(weights, shares, hidden, before, total, evidence, active, active * wiener, slope)
+
+
+def _whiteness(energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
+    """The shape of the gamma law that the silent devices' energies follow, over white noise's; at most 1.
+
+    A few strong devices colour the interference. With many antennas the silent ones then spread far wider
+    than white noise lets them, and would pass for weak active ones. The weaker half shows it: at shape m,
+    its mean square distance from the median, as a share of that, is close to 1/(m + 1.06·√m + 0.49).
+    """
+    lower = (energy / noise_variance).topk((energy.shape[-1] + 1) // 2, largest=False, sorted=False).values
+    median = lower.amax(-1, keepdim=True) + 1e-6
+    spread = (1 - lower / median).square().mean(-1, keepdim=True).clamp(1e-6, 1 / 2.55)
+    root = (1 / spread - 0.49 + 0.53**2).sqrt() - 0.53
+    slack = _SLACK if noise_variance.shape[-1] > 1 else 1
+    return (root.square() * (slack / prior.order)).clamp(max=1)
 
 
 def _sums(weights: Tensor, *factors: Tensor) -> tuple[Tensor, ...]:

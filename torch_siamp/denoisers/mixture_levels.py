@@ -17,6 +17,7 @@ class Levels:
         counts: the active devices that earlier blocks had at each level, (K, ..., 1).
         likelihood: of each level for each device, from earlier blocks and any hint, (K, ..., N or 1).
         hint: how a hint fared in earlier blocks, as `hint_sums` gives them, (6, ..., 1).
+        whiteness: of the noise across the antennas, by which all evidence is multiplied, (..., 1).
     """
 
     top: Tensor
@@ -24,11 +25,12 @@ class Levels:
     counts: Tensor
     likelihood: Tensor
     hint: Tensor
+    whiteness: Tensor
 
     @classmethod
     def blank(cls, top: Tensor, size: int) -> "Levels":
         ones = top.new_ones(size, *top.shape)
-        return cls(top, ones / size, torch.zeros_like(ones), ones, top.new_zeros(6, *top.shape))
+        return cls(top, ones / size, torch.zeros_like(ones), ones, top.new_zeros(6, *top.shape), ones[0])
 
     def rungs(self) -> Tensor:
         """0 to K − 1, shaped to broadcast."""
@@ -50,7 +52,7 @@ class Levels:
             return values.expand(shape).gather(0, index.long().expand(shape))
 
         shares, counts = pick(self.shares), pick(self.counts) * (index == wanted)
-        return Levels(moved.top, shares / shares.sum(0), counts, pick(self.likelihood), self.hint)
+        return replace(moved, shares=shares / shares.sum(0), counts=counts, likelihood=pick(self.likelihood))
 
 
 torch.export.register_dataclass(Levels, serialized_type_name="torch_siamp.Levels")
