@@ -5,7 +5,7 @@ import signal
 import torch
 from lightning.pytorch import Callback
 
-from torch_siamp import RadialDenoiser
+from torch_siamp import Layer, RadialDenoiser, SideInformation
 
 
 class Garrote(RadialDenoiser):
@@ -14,8 +14,50 @@ class Garrote(RadialDenoiser):
         self.log_level = torch.nn.Parameter(torch.tensor(level).log())
 
     def shrinkage(self, energy, noise_variance, prior):
-        cut = self.log_level.exp() * noise_variance
+        cut = (self.log_level - 0.1 * (prior.log_odds + 2)).exp() * noise_variance
         return 1 - cut / torch.maximum(energy, cut)
+
+
+class Relaxed(Layer):
+    def __init__(self, denoiser):
+        super().__init__(denoiser)
+        self.share = torch.nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, iterate, prior):
+        channels, slope = self.denoise(iterate, prior)
+        channels = self.share * channels
+        return iterate.advance(channels, iterate.received - iterate.pilots(channels), slope)
+
+
+class Hunch(SideInformation):
+    def __init__(self):
+        super().__init__()
+        self.log_odds = torch.nn.Parameter(torch.tensor(-2.0))
+
+    def start(self, shape):
+        return torch.zeros(shape)
+
+    def prior(self, state):
+        return self.log_odds + state
+
+    def update(self, state, result):
+        return 2.0 * result.active
+
+
+def squared_error(result, batch):
+    return (result.channels - batch.channels).abs().square().sum() / batch.channels.abs().square().sum()
+
+
+class Rates(Callback):
+    """Saves the optimiser's name and rates at each step."""
+
+    def __init__(self):
+        self.steps = []
+
+    def on_train_batch_start(self, trainer, *_):
+        (optimizer,) = trainer.optimizers
+        self.steps.append([type(optimizer).__name__, *(group["lr"] for group in optimizer.param_groups)])
+        torch.save(self.steps, "rates.pt")
 
 
 class Signal(Callback):

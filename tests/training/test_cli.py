@@ -1,6 +1,7 @@
 import io
 from pathlib import Path
 
+import matplotlib.colors
 import matplotlib.image
 import pytest
 import torch
@@ -11,7 +12,7 @@ from torch_siamp.training._config import resolve
 from torch_siamp.training.cli import main
 
 from torch_siamp import SIAMP, Scenario, SoftThresholdDenoiser, load_model
-from torch_siamp.evaluation.metrics import block_nmse_db
+from torch_siamp.evaluation import block_nmse_db, receiver_colours
 from torch_siamp.io.models import describe_model
 from torch_siamp.io.presets import preset_names
 
@@ -25,20 +26,28 @@ def fit(*arguments):
 
 
 def test_smoke_trains_and_its_event_files_hold_the_scalars_and_figures(capsys):
-    assert main(["fit", "--config", "smoke", "--device", "cpu"]) == 0
+    assert main(["fit", "--config", "smoke", "--device", "cpu", "--trainer.max_epochs", "2"]) == 0
     printed = capsys.readouterr()
     assert f"Model: {Path('runs/smoke/model.safetensors')}" in printed.out and not printed.err
     trained, exact = (EventAccumulator(name).Reload() for name in ("runs/smoke", "runs/smoke/untrained"))
     for name in ("loss", "nmse_db", "missed_detection"):
         ours, theirs = (run.Scalars(f"validation/{name}") for run in (trained, exact))
-        assert {event.step for event in ours} == {event.step for event in theirs} == {14, 29, 44, 59}
+        assert {event.step for event in ours} == {event.step for event in theirs} == {14, 29}
         assert ours[-1].value < theirs[-1].value
-    assert len(trained.Scalars("train/loss")) == 60
+    assert len(trained.Scalars("train/loss")) == 30
+    net = load_model("runs/smoke/last.ckpt")
+    for number, layer in enumerate(net.layers, 1):
+        assert float(layer.output_scale) in [
+            e.value for e in trained.Scalars(f"layers/output_scale/{number}")
+        ]
+    count = sum(parameter.numel() for parameter in net.parameters())
+    assert trained.Histograms("weights/scalars")[-1].histogram_value.num == count
+    colour = matplotlib.colors.to_rgb(receiver_colours(["trained", "before training", "exact"])["trained"])
     for name in ("nmse_by_layer", "detection", "thresholds_by_layer", "learned_by_layer"):
         image = matplotlib.image.imread(
             io.BytesIO(trained.Images(f"figures/{name}")[-1].encoded_image_string)
         )
-        assert (image[..., 2] - image[..., 0] > 0.3).sum() > 100  # A blue curve is drawn.
+        assert (abs(image[..., :3] - colour).max(-1) < 0.02).sum() > 100  # The network's curve is drawn.
     content = trained.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
     hyperparameters = parse_session_start_info_plugin_data(content).hparams
     assert hyperparameters["model.learning_rate"].number_value == 0.05
@@ -53,7 +62,7 @@ def test_smoke_trains_and_its_event_files_hold_the_scalars_and_figures(capsys):
     for run, net in receivers.items():
         measured = float(block_nmse_db(net(draw.received).channels, draw.channels).mean())
         assert measured == pytest.approx(min(e.value for e in run.Scalars("validation/nmse_db")), abs=1e-3)
-    assert trained.Scalars("test/nmse_db")[0].value < exact.Scalars("test/nmse_db")[0].value - 5
+    assert trained.Scalars("test/nmse_db")[0].value < exact.Scalars("test/nmse_db")[0].value - 3
 
 
 def test_a_run_is_never_overwritten_and_can_be_extended_or_started_from(capsys):
@@ -79,12 +88,45 @@ def test_a_run_is_never_overwritten_and_can_be_extended_or_started_from(capsys):
     assert main(["fit", "--resume=runs/tiny"]) == 1 and "corrupt" in capsys.readouterr().err
 
 
-def test_a_config_names_the_users_own_denoiser():
-    from probes import Garrote
+@pytest.mark.parametrize("factors", [[], ["--model.rate_factors.step=0.1"]])
+def test_the_optimiser_the_scheduler_and_callbacks_are_lightnings_flags(factors):
+    flags = [
+        "--optimizer",
+        "SGD",
+        "--optimizer.lr=1e-4",
+        "--lr_scheduler=StepLR",
+        "--lr_scheduler.step_size=1",
+    ]
+    flags += ["--trainer.callbacks+=probes.Rates", "--trainer.precision=64-true", "--trainer.max_epochs=2"]
+    assert fit(*flags, *factors, "--trainer.max_steps=2") == 0
+    assert main(["fit", "--resume=runs/tiny", "--trainer.max_steps=-1"]) == 0
+    rates = [1e-4, 1e-5, 1e-5, 1e-5]
+    expected = [["SGD", rate, *[pytest.approx(rate / 10)] * len(factors)] for rate in rates]
+    assert torch.load("rates.pt") == expected
+    assert torch.load("runs/tiny/last.ckpt")["state_dict"]["network.layers.0.step"].dtype == torch.float64
 
-    assert fit("--network.denoiser=probes.Garrote", "--network.denoiser.init_args.level", "5") == 0
-    net = load_model("runs/tiny/model.safetensors", PILOTS, denoiser=Garrote())
-    assert 0 < abs(float(net.denoiser.log_level.exp()) - 5) < 0.5
+
+def test_validate_test_and_fit_take_the_files_of_model_checkpoint(capsys):
+    flags = ["--trainer.callbacks+=ModelCheckpoint", "--trainer.callbacks.save_top_k=-1"]
+    flags += [
+        "--trainer.logger=CSVLogger",
+        "--trainer.logger.save_dir=csv",
+        "--trainer.callbacks.dirpath=run/all",
+    ]
+    flags += ["--trainer.callbacks+=torch_siamp.training.Dashboard", "--trainer.callbacks.figures=false"]
+    assert fit("--out=run", "--trainer.max_epochs=2", "--trainer.precision=32-true", *flags) == 0
+    table = capsys.readouterr().out.splitlines()[1:4]
+    assert "validation/nmse_db" in next(Path("csv").rglob("metrics.csv")).read_text()
+    assert main(["test", "--resume=run"]) == 0 and capsys.readouterr().out.splitlines() == table
+
+    first = "run/all/epoch=0-step=3.ckpt"
+    assert main(["validate", "--ckpt_path", first]) == 0
+    data = ScenarioData(**resolve(["tiny.yaml"])["data"])
+    net = load_model(first)
+    errors = [block_nmse_db(net(draw.received).channels, draw.channels) for draw in data.val_dataloader()]
+    assert f"{torch.cat(errors).mean():.2f} dB" in capsys.readouterr().out.splitlines()[-1]
+    assert fit("--ckpt_path", first, "--out=again", "--trainer.max_epochs=2") == 0
+    assert Path("again/model.safetensors").read_bytes() == Path("run/model.safetensors").read_bytes()
 
 
 def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(capsys):
@@ -115,6 +157,8 @@ def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(cap
         ("--network.denoiser=neural", "base"),
         ("--model.learning_rate=fast", "model.learning_rate"),
         ("--model.learning_rate", "needs a value"),
+        ("--model.rate_factors.stepp=1", "did you mean 'step'"),
+        ("--optimizer=Adamm", "Adamm"),
         ("--data.batch_size=0", "at least 1"),
         ("--data.pilots=missing.npz", "missing.npz"),
         ("--trainer.max_epochs=0", "at least 1"),

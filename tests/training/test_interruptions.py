@@ -43,15 +43,15 @@ def test_a_run_stopped_after_its_last_epoch_still_gives_its_best_weights(workspa
     assert main(["fit", "--resume=run"]) == 0 and model("run") == expected
 
 
-def test_a_disk_that_takes_no_more_gives_one_line(command):
+def test_a_disk_that_takes_no_more_gives_one_line(workspace, capsys):
     import resource
 
-    done = command(
-        "--config=tiny.yaml",
-        "--out=run",
-        "--trainer.logger=true",
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000)),
-    )
-    assert done.returncode == 1
-    assert done.stderr.startswith("siamp-train: cannot write run") and done.stderr.count("\n") == 1
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, usual[1]))
+    try:
+        status = main(["fit", "--config=tiny.yaml", "--out=run", "--trainer.logger=true"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    error = capsys.readouterr().err
+    assert status == 1 and error.startswith("siamp-train: cannot write run") and error.count("\n") == 1
     assert not list(Path("run").glob("*.ckpt"))

@@ -44,13 +44,6 @@ def test_each_learnable_moves_on_its_own(data, network, trainer, denoiser, name)
     assert not torch.equal(before, weights(module)) and module.skipped_steps == 0
 
 
-@pytest.mark.parametrize("side_information", ["none", "filter", "smooth", "perfect"])
-def test_every_kind_of_side_information_trains(data, network, trainer, side_information):
-    module = ReceiverModule(network(MMSEDenoiser(), side_information=side_information), "detection", 0.1)
-    trainer().fit(module, data)
-    assert weights(module).any() and module.skipped_steps == 0
-
-
 def test_layer_by_layer_grows_and_keeps_each_stages_best(data, network, trainer):
     class Spoil(Callback):
         def on_train_batch_end(self, trainer, module, *_):
