@@ -7,13 +7,15 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from torch_siamp.training.cli import main as siamp_train
+
 from torch_siamp import Scenario, load_model
 from torch_siamp.evaluation import Experiment, Receiver, evaluate
 from torch_siamp.io.models import describe_model
-from torch_siamp.training.cli import main as siamp_train
 
 SEQUENCES = 512
-FIXED, ZADOFF_CHU = "--network.trainable=true", "--data.scenario.pilots=zadoff_chu"
+FIXED = "--network.trainable=true"
+ZADOFF_CHU = (FIXED, "--data.scenario.pilots=zadoff_chu")
 MIDDLE = {"snr_db": 5, "activity_rate": 0.1, "persistence": 0.55}
 
 
@@ -35,10 +37,12 @@ def on_its_training_pilots(model: str) -> Any:
 
 def pilots() -> None:
     models = {
-        "Gaussian": trained("pilots-m2-l41", "gaussian", FIXED),
-        "learned from Gaussian": trained("pilots-m2-l41", "learned"),
-        "Zadoff-Chu": trained("pilots-m2-l41", "zadoff-chu", FIXED, ZADOFF_CHU),
-        "learned from Zadoff-Chu": trained("pilots-m2-l41", "learned-zadoff-chu", ZADOFF_CHU),
+        "Gaussian": trained("pilots-m2-l61", "gaussian", FIXED),
+        "learned": trained("pilots-m2-l61", "learned"),
+        "Zadoff-Chu": trained("pilots-m2-l61", "zadoff-chu", *ZADOFF_CHU, "--network.iteration=amp"),
+        "Zadoff-Chu, orthogonal AMP": trained(
+            "pilots-m2-l61", "oamp", *ZADOFF_CHU, "--network.iteration=oamp"
+        ),
     }
     scenario = Scenario.load(describe_model(models["Gaussian"])["scenario"])
     receivers = {label: on_its_training_pilots(model) for label, model in models.items()}

@@ -2,8 +2,8 @@
 # L is a prime, so that `--data.scenario.pilots zadoff_chu` can be compared.
 version: 1
 data:
-  scenario: {devices: 200, pilot_length: 41, antennas: 2, blocks: 3}
-  batch_size: 8
+  scenario: {devices: 200, pilot_length: 61, antennas: 2, blocks: 2}
+  batch_size: 16
   steps_per_epoch: 100
   validation_sequences: 64
   test_sequences: 64
@@ -14,4 +14,4 @@ network:
 model:
   learning_rate: 0.02
 trainer:
-  max_epochs: 4
+  max_epochs: 3
