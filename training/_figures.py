@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_siamp import SIAMP, Prior
 from torch_siamp.denoisers import minimax_threshold
+from torch_siamp.evaluation.colours import receiver_colours
 
 from ._tally import Tally
 
@@ -27,7 +28,7 @@ def nmse_by_layer(tallies: Mapping[str, Tally]) -> Figure | None:
     for (label, tally), style in zip(tallies.items(), _STYLES, strict=False):
         if (values := tally.nmse_by_layer()) is None:
             return None
-        axes.plot(range(1, len(values) + 1), values, style, markersize=4, label=label)
+        axes.plot(range(1, len(values) + 1), values, style, **_look(label))
     axes.legend(fontsize="small")
     return figure
 
@@ -37,7 +38,7 @@ def detection(tallies: Mapping[str, Tally]) -> Figure | None:
     for (label, tally), style in zip(tallies.items(), _STYLES, strict=False):
         if (curve := tally.missed(_FALSE_ALARMS)) is None:
             return None
-        axes.plot(_FALSE_ALARMS, curve, style, markersize=4, label=label)
+        axes.plot(_FALSE_ALARMS, curve, style, **_look(label))
     axes.set_xscale("log")
     if 0 < axes.dataLim.minposy < axes.dataLim.y1 / 20:  # A narrower range would have too few ticks.
         axes.set_yscale("log", nonpositive="mask")
@@ -59,7 +60,7 @@ def learned(by_layer: Mapping[str, Mapping[int, float]]) -> Figure | None:
     figure.subplots_adjust(0.6 / width, 0.5 / height, 1 - 0.1 / width, 1 - 0.3 / height, 0.35, 0.5)
     for index, name in enumerate(names):
         axes = figure.add_subplot(rows, columns, index + 1)
-        axes.plot(list(by_layer[name]), list(by_layer[name].values()), "o-", markersize=3)
+        axes.plot(list(by_layer[name]), list(by_layer[name].values()), "o-", **_look("trained"))
         axes.set_title(name, fontsize="small", y=1)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.yaxis.set_major_locator(MaxNLocator(3))
@@ -78,8 +79,8 @@ def thresholds(network: SIAMP, antennas: int) -> Figure | None:
     if not network.denoiser.separable or values.isnan().all():
         return None
     figure, axes = _axes("layer", "threshold ‖u‖/τ")
-    for label, column in zip(_HISTORIES, values.T, strict=True):
-        axes.plot(range(1, len(values) + 1), column.tolist(), "o-", markersize=4, label=label)
+    for label, column, style in zip(_HISTORIES, values.T, _STYLES, strict=True):
+        axes.plot(range(1, len(values) + 1), column.tolist(), style, **_look("trained") | {"label": label})
     if network.denoiser.needs_path_gain:
         axes.set_title("for a device with γ/τ² = 20 dB", fontsize="medium")
     axes.set_ylim(bottom=0)
@@ -117,6 +118,12 @@ def thresholds_by_layer(network: SIAMP, antennas: int) -> Tensor:
         passes = share > (0.5 if layer.denoiser.has_likelihood else 1e-3)
         values.append(torch.where(passes.any(-1), norms[passes.int().argmax(-1)], torch.nan))
     return torch.stack(values).cpu()
+
+
+def _look(label: str) -> dict[str, Any]:
+    colours = receiver_colours(["trained", "before training", "exact"])
+    colour = next(colour for name, colour in colours.items() if label.startswith(name))
+    return {"color": colour, "markersize": 4, "label": label}
 
 
 def _axes(horizontal: str, vertical: str) -> tuple[Figure, Axes]:
