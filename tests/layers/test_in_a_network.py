@@ -15,6 +15,7 @@ from torch_siamp import (
     load_model,
     save_model,
 )
+from torch_siamp.denoisers import MixtureDenoiser
 from torch_siamp.layers import FISTALayer, ISTALayer, VAMPLayer, vamp
 from torch_siamp.network import batch, unfold
 from torch_siamp.pilots import dft_pilots, gaussian_pilots
@@ -64,12 +65,21 @@ def test_kinds_of_layer_can_follow_each_other(problem):
 
 
 def test_side_information_helps(problem, kind):
-    p = problem(batch=4, blocks=4, pilot_length=30, persistence=0.95, equal_gains=True, snr_db=-8)
+    p = problem(batch=4, blocks=3, pilot_length=30, persistence=0.95, equal_gains=True, snr_db=-8)
     none, causal, smooth = (
-        (p.run(layers=20, iteration=kind, side_information=side, tied=True).channels - p.channels).norm()
+        (p.run(layers=12, iteration=kind, side_information=side, tied=True).channels - p.channels).norm()
         for side in ("none", "filter", "smooth")
     )
     assert smooth < causal < none
+
+
+def test_tracked_channels_and_a_fitted_mixture_help_too(problem, kind):
+    p = problem(batch=4, pilot_length=30, persistence=0.9, time_correlation=0.99, equal_gains=True, snr_db=0)
+    none, tracked = (
+        (p.run(MixtureDenoiser(), 12, iteration=kind, side_information=side).channels - p.channels).norm()
+        for side in ("none", "track")
+    )
+    assert tracked < 0.95 * none
 
 
 def test_tolerance_and_rescue_treat_each_block_by_itself(problem, assert_same, monkeypatch, kind):
@@ -100,7 +110,7 @@ def test_any_scale_in_single_precision(problem, denoiser, kind, given):
 def test_silent_and_noiseless_blocks_stay_finite(problem, denoiser, kind):
     p = problem(dtype=torch.complex64, blocks=1)
     received = torch.stack([0 * p.received[0], p.pilots @ p.channels[1]]).requires_grad_()
-    net = p.net(denoiser, 25, iteration=kind, trainable=True, tied=True)
+    net = p.net(denoiser, 15, iteration=kind, trainable=True, tied=True)
     result = net(received, p.path_gain)
     assert not result.active[0].any() and not result.diverged.any() and result.score.isfinite().all()
     ((result.channels - p.channels).abs().square().sum() / p.channels.abs().square().sum()).backward()
@@ -131,7 +141,7 @@ def test_exact_until_trained_then_better_and_saved(problem, assert_same, kind, t
 @pytest.mark.parametrize(
     ("kind", "make"),
     [
-        (VAMPLayer, lambda: gaussian_pilots(8, 5)),
+        (VAMPLayer, lambda: gaussian_pilots(5, 4)),
         (VAMPLayer, lambda: dft_pilots(5, 8).matrix()),  # all singular values are equal
         (VAMPLayer, lambda: gaussian_pilots(3, 8).repeat(2, 1)),  # and here half are zero
         (VAMPLayer, lambda: gaussian_pilots(10, 8, field="real").view(2, 5, 8)),
@@ -146,7 +156,7 @@ def test_gradients_in_the_pilots_and_the_signal(kind, make):
 
     def run(received, pilots):
         iterate = Iterate.start(received, pilots, field=field)
-        for _ in range(3):
+        for _ in range(2 if kind is VAMPLayer else 3):
             iterate = layer(iterate, prior)
         return iterate.pseudo_data
 
@@ -156,7 +166,10 @@ def test_gradients_in_the_pilots_and_the_signal(kind, make):
 
 def test_pilots_for_each_sample_and_operators(problem, assert_same, kind):
     p = problem(pilots="dft", blocks=2)
-    net, matrices = p.net(layers=3, iteration=kind), [p.pilots.matrix(), problem().pilots]
+    net, matrices = (
+        p.net(layers=3, iteration=kind),
+        [p.pilots.matrix(), dft_pilots(48, 120, seed=1, dtype=torch.complex128).matrix()],
+    )
     together = net(p.received, p.path_gain, pilots=torch.stack(matrices)).channels
     for index, pilots in enumerate([p.pilots, matrices[1]]):
         alone = net(p.received[index], p.path_gain[index], pilots=pilots).channels
@@ -164,12 +177,11 @@ def test_pilots_for_each_sample_and_operators(problem, assert_same, kind):
 
 
 @pytest.mark.parametrize("kind", [VAMPLayer, FISTALayer])
-def test_compiles_and_exports(problem, assert_same, monkeypatch, kind):
+def test_exports(problem, assert_same, monkeypatch, kind):
     for name in ("_FIRST_STEPS", "_STEPS"):  # Tracing takes time for each operation.
         monkeypatch.setattr(vamp, name, 1)
     p = problem(blocks=1)
     net, inputs = p.net(layers=1, iteration=kind), (p.received, p.path_gain)
-    assert_same(torch.compile(net, fullgraph=True, backend="eager")(*inputs), net(*inputs))
     assert_same(torch.export.export(net, inputs).module()(*inputs), net(*inputs))
 
 

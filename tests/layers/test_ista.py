@@ -47,3 +47,16 @@ def test_small_steps_are_not_taken_for_convergence(problem):
     slow = partial(ISTALayer, noise_variance=p.noise_variance)
     result = p.run(SoftThresholdDenoiser(), 100, iteration=slow, tied=True)
     assert (result.channels - p.channels).norm() > 0.3 * p.channels.norm() and not result.converged.any()
+
+
+def test_orthogonal_pilots_end_at_the_fixed_point_of_orthogonal_amp(problem):
+    p = problem(batch=8, blocks=1, pilots="dft", **EASY)
+    got, expected = (p.run(SoftThresholdDenoiser(), 150, iteration=i, tied=True) for i in ("fista", "oamp"))
+    assert got.converged.all() and got.active[~p.active].double().mean() < 0.03
+    assert (got.channels - expected.channels).norm() < 0.05 * (expected.channels - p.channels).norm()
+
+
+@pytest.mark.parametrize("fields", [{"condition_number": 100}, {"pilots": "coupled"}])
+def test_warns_where_its_scores_do_not_hold(problem, fields):
+    with pytest.warns(UserWarning, match="scores and decisions may be wrong"):
+        problem(**fields).net(iteration="ista")

@@ -109,3 +109,8 @@ def test_one_svd_serves_every_layer_block_and_call(problem, monkeypatch):
     for _ in range(2):
         net(p.received, p.path_gain)
     assert len(calls) == 1
+
+
+def test_warns_of_coupled_pilots(problem):
+    with pytest.warns(UserWarning, match='use iteration="coupled"'):
+        problem(pilots="coupled").net(iteration="vamp")

@@ -1,6 +1,7 @@
 """Proximal gradient descent: ISTA, and FISTA."""
 
 import math
+import warnings
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -11,9 +12,11 @@ from ..denoisers.derivative import random_signs
 from ..denoisers.prior import Prior
 from ..pilots.base import Pilots, align
 from ..pilots.dense import DensePilots, from_parts
+from ..pilots.diagnosis import Diagnosis
 from ..planes import block_norm, mean_power
 from .base import Layer, scaled
 from .iterate import Iterate
+from .orthogonal import STEEPEST
 from .vamp import block_noise, check_noise_variance
 
 _POWER_STEPS = 30
@@ -34,6 +37,7 @@ class ISTALayer(Layer):
     With `SoftThresholdDenoiser` this minimises ½‖Y − S·X‖² + Σₙ θₙ·σ·‖xₙ‖, the group lasso, where θₙ is the
     denoiser's threshold at the device's prior. Detectors and side information see the debiased estimate
     U = X + c·Sᴴ·R and τ² = c²·mean|R|², with c ← 1 + c·(N/L)·⟨η′(U)⟩, which takes a second call of η.
+    Pilots with orthogonal rows get the c and τ² of orthogonal AMP.
 
     Args:
         denoiser: η.
@@ -80,7 +84,7 @@ class ISTALayer(Layer):
 
         debiased = self.linearize(iterate, prior, noise * own.boost.square())
         divergence, power = debiased.slopes.mean(-1, keepdim=True), mean_power(residual, block.floor)
-        boost = 1 + own.boost * divergence * (channels.shape[-1] / residual.shape[-1])
+        boost, excess = _debiasing(iterate.pilots, own.boost, divergence)
         boost = torch.minimum(boost, (_MOST_POWER * block.power / power).sqrt()).clamp(min=1)
         # Small steps hardly move the residual, however far the minimum is. There, and only there, η(U) = X.
         move = debiased.estimate - channels
@@ -89,7 +93,7 @@ class ISTALayer(Layer):
             message=channels,
             residual=residual,
             pseudo_data=block.products.match(residual * boost, channels),
-            noise_variance=power * boost.square(),
+            noise_variance=power * boost.square() * excess,
             noise_profile=None,
             divergence=divergence,
             move=residual - last.residual,
@@ -104,6 +108,12 @@ class ISTALayer(Layer):
     ) -> tuple[Tensor, Tensor, _Descent]:
         """Where the step starts, Aᴴ·R there, and what to remember."""
         return channels, gradient, own
+
+    def check(self, pilots: Diagnosis) -> None:
+        problem = pilots.problem or (pilots.coupling and 'are coupled; use iteration="coupled"')
+        if problem and not pilots.orthogonal:
+            message = "ISTA estimates the channels, but its scores and decisions may be wrong: the pilots"
+            warnings.warn(f"{message} {problem}", stacklevel=4)
 
     def extra_repr(self) -> str:
         return f"noise_variance={self.noise_variance}"
@@ -128,6 +138,15 @@ class FISTALayer(ISTALayer):
         # Aᴴ·R is affine in X, so it is carried along without a product.
         point, slope = channels.lerp(before[0], -weight), gradient.lerp(before[1], -weight)
         return point, slope, own._replace(before=(channels, gradient))
+
+
+def _debiasing(pilots: Pilots, boost: Tensor, divergence: Tensor) -> tuple[Tensor, Tensor | float]:
+    """The next c, and τ²/(c²·mean|R|²): what AMP has at its fixed point, or else orthogonal AMP."""
+    (length, devices), diagnosis = pilots.shape, pilots.diagnosis()
+    if not (diagnosis and diagnosis.orthogonal):
+        return 1 + boost * divergence * (devices / length), 1.0
+    slope = divergence.clamp(0, min(length / devices, STEEPEST))
+    return 1 + boost * (devices / length - 1) * slope / (1 - slope), 1 / (1 - slope)
 
 
 def _squared_norm(pilots: Pilots) -> Tensor:

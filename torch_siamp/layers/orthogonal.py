@@ -10,7 +10,7 @@ from .base import scaled
 from .iterate import Block, Iterate, Planes
 
 # The layer divides by 1 − ⟨η′⟩, so ⟨η′⟩ is kept below this.
-_STEEPEST = 0.95
+STEEPEST = 0.95
 
 
 class OAMPLayer(AMPLayer):
@@ -27,14 +27,14 @@ class OAMPLayer(AMPLayer):
         block, last = iterate.block, iterate.planes
 
         eta, divergence = self.estimate(iterate, prior)
-        slope = scaled(divergence, self.onsager_scale).clamp(max=_STEEPEST)
+        slope = scaled(divergence, self.onsager_scale).clamp(max=STEEPEST)
         message = torch.addcmul(eta.estimate, last.pseudo_data, slope, value=-1) / (1 - slope)
         message = self.damper.before_residual(message, last, self.damping)
         residual = block.received - block.products.project(message)
 
         now = last.moved(residual, message=message, divergence=divergence, fitted=eta.fitted)
         now = self.damper.after_residual(block, now, last, self.damping)
-        slope = divergence.clamp(0, _STEEPEST)
+        slope = divergence.clamp(0, STEEPEST)
         now = self.linear_step(block, now, last.noise_variance * slope / (1 - slope))
         return iterate.with_planes(now._replace(channels=eta.estimate))
 
@@ -42,7 +42,7 @@ class OAMPLayer(AMPLayer):
         """U and τ². `error` is the message's variance v, were the denoiser the posterior mean."""
         now = self.match(block, now)
         # mean|R|² = τ² + v. Whatever the denoiser, v is at most L/N of the sum.
-        most = min(now.residual.shape[-1] / now.message.shape[-1], _STEEPEST) * now.noise_variance
+        most = min(now.residual.shape[-1] / now.message.shape[-1], STEEPEST) * now.noise_variance
         return now._replace(noise_variance=now.noise_variance - torch.minimum(error, most))
 
     def check(self, pilots: Diagnosis) -> None:

@@ -1,6 +1,7 @@
 """The layer for any dense pilots."""
 
 import math
+import warnings
 from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar
@@ -109,7 +110,9 @@ class VAMPLayer(OAMPLayer):
         )
 
     def check(self, pilots: Diagnosis) -> None:
-        """Any pilots will do."""
+        if pilots.coupling or "coupled" in (pilots.problem or ""):  # Their groups need a τ² each.
+            problem = 'are coupled; use iteration="coupled"' if pilots.coupling else pilots.problem
+            warnings.warn(f"VAMP may miss devices: the pilots {problem}", stacklevel=4)
 
     @classmethod
     def suits(cls, pilots: Diagnosis) -> bool:
