@@ -14,7 +14,7 @@ _HIDDEN = 6.0
 def missed_by_posterior(log_odds: Tensor, active: Tensor) -> Tensor:
     """The expected number of active devices that were not declared, over that of all active ones."""
     belief = log_odds.clamp(min=-40).sigmoid_()  # Subnormal numbers are slow.
-    return belief.masked_fill(active, 0).sum(-1) / belief.sum(-1).clamp_(min=1)
+    return belief.masked_fill(active, 0).sum(-1) / belief.sum(-1).clamp(min=1)
 
 
 def missed_by_count(active: Tensor, prior: Prior, false_alarm: Tensor) -> Tensor:

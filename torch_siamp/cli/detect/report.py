@@ -12,8 +12,8 @@ from .source import Source
 
 # Estimated shares of the active devices that are missed: a block is in doubt, and a recording is bad.
 DOUBTFUL, _BAD = 0.1, 0.25
-# A block above this share is lost, and this share of lost blocks gets a warning too.
-_LOST, _MANY_LOST = 0.6, 0.05
+# A warning is also due if this share of the blocks miss more than that share of their devices.
+_BAD_BLOCKS = (("most", 0.05, 0.6), ("many", 0.2, 0.2))
 # The picture of the activity has at most this many rows and columns, so memory does not grow with it.
 _RASTER = (500, 1000)
 
@@ -30,7 +30,7 @@ class Report:
         self.blocks, self.trials, self._remarks, self._with_raster = blocks, trials, remarks, with_raster
         total = blocks * trials
         self.declared, self.missed = np.zeros(total, np.float32), np.zeros(total, np.float32)
-        self._noise = np.zeros(total)
+        self._noise, self._expected = np.zeros(total), np.zeros(total)
         self.converged, self.diverged = np.zeros(total, bool), np.zeros(total, bool)
         self.raster: NDArray[np.float32] | None = None
         self.cell, self.shape = (1, 1), (0, 0, 0)  # L, N, M
@@ -62,28 +62,23 @@ class Report:
 
     def judge(self, source: Source, setup: Setup) -> None:
         """Warn if the trial that just ended is not to be believed."""
-        missed, heard, self._heard = self.missed[self._done - self.blocks : self._done], self._heard, False
+        trial, devices = slice(self._done - self.blocks, self._done), self.shape[1]
+        alarms = setup.net.detector.false_alarm * devices
+        empty = self.declared[trial] < alarms + 4 * math.sqrt(alarms) + 1
+        missed, noise = self.missed[trial], self._noise[trial]
+        sound = (missed <= DOUBTFUL) & (noise > 0)
+        if sound.any() and (setup.path_gain is None or not setup.net.denoiser.has_likelihood):
+            # Without gains an empty block looks lost, but it has no more noise than the sound ones.
+            missed[empty & (noise < 2 * np.median(noise[sound]))] = 0
+        seen, usual = (self.declared[trial] - alarms).clip(0), float(setup.net.activity.rate.mean()) * devices
+        self._expected[trial] = np.maximum(seen / (1 - missed.clip(0, 0.9)), missed * usual)
+
+        heard, self._heard = self._heard, False
         blank = source.check is not None and not source.check.stands_out
-        declared = self.declared[self._done - self.blocks : self._done].mean()
-        alarms = setup.net.detector.false_alarm * self.shape[1]
-        by_chance = alarms + 4 * math.sqrt(alarms) + 1
-        if setup.path_gain is None or not setup.net.denoiser.has_likelihood:
-            self._excuse_quiet_blocks(by_chance)
-        lost = int((missed > _LOST).sum())
         if not heard:
-            return self._remarks.warn("the received signal is all zero", "a signal of zeros")
-        if blank and (missed.mean() > _BAD or declared < by_chance):
-            what = "most of the signal is unexplained, and hardly a device stands out from the noise"
-        elif missed.mean() > _BAD:
-            share = "most" if missed.mean() > 0.5 else "many"
-            what = f"{share} of the active devices cannot be seen (about {missed.mean():.0%})"
-        elif lost > _MANY_LOST * self.blocks:
-            what = f"in {lost} of {self.blocks} blocks most of the active devices cannot be seen"
-        else:
-            return None
-        return self._remarks.warn(
-            f"{what}. Likely causes: {'; '.join(_causes(source, setup, blank))}", "misses"
-        )
+            self._remarks.warn("the received signal is all zero", "a signal of zeros")
+        elif what := _verdict(missed, self._share(trial), blank, bool(empty.all())):
+            self._remarks.warn(f"{what}. Likely causes: {'; '.join(_causes(source, setup, blank))}", "misses")
 
     def print(self) -> None:
         (length, devices, antennas), total = self.shape, len(self.missed)
@@ -93,7 +88,7 @@ class Report:
             f"{self.declared.mean():.1f} devices active a block."
         )
         say(
-            f"By its own estimate the receiver misses {self.missed.mean():.1%} of the active devices; "
+            f"By its own estimate the receiver misses {self._share(slice(None)):.1%} of the active devices; "
             f"{self.in_doubt.sum()} of {total} blocks are in doubt (see `missed`)."
         )
         if not self.converged.all():
@@ -108,12 +103,9 @@ class Report:
                 f"P_FA {alarms / max(alarms + quiet, 1):.4f}."
             )
 
-    def _excuse_quiet_blocks(self, by_chance: float) -> None:
-        """Without gains, an empty block looks lost, but it has no more noise than the sound ones."""
-        trial = slice(self._done - self.blocks, self._done)
-        missed, noise = self.missed[trial], self._noise[trial]
-        if (sound := (missed <= DOUBTFUL) & (noise > 0)).any():
-            missed[(self.declared[trial] < by_chance) & (noise < 2 * np.median(noise[sound]))] = 0
+    def _share(self, blocks: slice) -> float:
+        """Of all devices that were active in these blocks, the share that is missed."""
+        return float(self._expected[blocks] @ self.missed[blocks] / max(self._expected[blocks].sum(), 1))
 
     def _draw(self, active: NDArray[np.bool_], start: int) -> None:
         sizes = (active.shape[1], len(self.missed))
@@ -136,6 +128,17 @@ class Report:
             self._outcomes = None
         else:
             self._outcomes += np.bincount((2 * truth + active).ravel(), minlength=4)
+
+
+def _verdict(missed: NDArray[np.float32], share: float, blank: bool, empty: bool) -> str | None:
+    if blank and (share > _BAD or empty):
+        return "most of the signal is unexplained, and hardly a device stands out from the noise"
+    if share > _BAD and np.median(missed) > DOUBTFUL:
+        return f"{'most' if share > 0.5 else 'many'} of the active devices cannot be seen (about {share:.0%})"
+    for word, blocks, devices in _BAD_BLOCKS:
+        if (count := int((missed > devices).sum())) > blocks * len(missed):
+            return f"in {count} of {len(missed)} blocks {word} of the active devices cannot be seen"
+    return None
 
 
 def _causes(source: Source, setup: Setup, blank: bool) -> list[str]:
