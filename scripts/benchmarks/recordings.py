@@ -77,9 +77,8 @@ def verdicts() -> None:
             printed, out = detect(spoil(pilots, draw.received[0], draw.path_gain[0].double()))
             rows.append((cause in printed, "warning:" in printed, *rates(out["active"], draw.active[0])))
         named, warned, missed, alarms = np.array(rows).T
-        print(
-            f"| {name} | {named.sum():.0f} | {warned.sum():.0f} | {missed.mean():.3f} | {alarms.mean():.3f} |"
-        )
+        counts = f"{int(named.sum()) if cause else ''} | {int(warned.sum())}"
+        print(f"| {name} | {counts} | {missed.mean():.3f} | {alarms.mean():.3f} |")
 
 
 def misses() -> None:
