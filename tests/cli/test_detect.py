@@ -214,7 +214,8 @@ def test_an_event_log_is_a_trace(detect):
         f"2024-05-01 10:{block:02}:30,{device}" for device, block in zip(devices, blocks, strict=True)
     )
     Path("log.csv").write_text("\n".join(["time,device", *rows]))
-    out = detect(CONTROL, "--trace", "log.csv", "--block-duration", 60, "--first-index", 0, layers=3)[1]
+    printed, out = detect(CONTROL, "--trace", "log.csv", "--block-duration", 60, "--first-index", 0)
+    assert "note: log.csv: read" in printed and not warnings_in(printed)
     rate = out["activity_rate"][:, 0]
     assert rate[TRUTH.all(1)].min() > rate[~TRUTH.any(1)].max()
 

@@ -105,7 +105,7 @@ class Report:
 
     def _share(self, blocks: slice) -> float:
         """Of all devices that were active in these blocks, the share that is missed."""
-        return float(self._expected[blocks] @ self.missed[blocks] / max(self._expected[blocks].sum(), 1))
+        return float(self._expected[blocks] @ self.missed[blocks] / max(self._expected[blocks].sum(), 1e-9))
 
     def _draw(self, active: NDArray[np.bool_], start: int) -> None:
         sizes = (active.shape[1], len(self.missed))

@@ -1,5 +1,6 @@
 """The activity chain: from flags, from a trace, or learned from the signal with any missing gains."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -33,7 +34,11 @@ def flagged_activity(arguments: Namespace) -> MarkovActivity | None:
 def fit_trace(arguments: Namespace, devices: int) -> tuple[MarkovActivity, Any]:
     """The chain, and the recurrent predictor if that is the side information."""
     flags = {name: getattr(arguments, name) for name in ("block_duration", "first_index", "max_gb")}
-    trace, per_device = load_trace(arguments.trace, devices=devices, **flags), not arguments.shared
+    with warnings.catch_warnings(record=True) as choices:  # They only say how it was read.
+        warnings.simplefilter("always")
+        trace, per_device = load_trace(arguments.trace, devices=devices, **flags), not arguments.shared
+    for choice in choices:
+        say(choice.message, "note")
     activity = MarkovActivity.fit(trace, per_device=per_device)
     say(f"Fitted {describe(activity)}.")
     if arguments.side_information != "recurrent":
