@@ -42,8 +42,8 @@ class Result(Readable):
             declares nobody active, and gives other blocks no side information. Boolean (..., J).
         layers: results after every layer, if asked for.
         missed: the receiver's own estimate of the share of the active devices that `active` misses. It
-            trusts the activity rate and the gains that it was given, and is rough without a likelihood.
-            (..., J).
+            is rough without a likelihood, and trusts the activity rate. It notices most gains that are far
+            off, but `diagnostics.check_gains` is the test for that. (..., J).
     """
 
     channels: Tensor

@@ -44,3 +44,15 @@ def test_over_load_snr_and_antennas(problem, kind, fields):
 def test_fewer_devices_than_expected_are_not_misses(problem, device, kind):
     p = problem(devices=300, pilot_length=60, activity_rate=0.03, dtype=torch.complex64, device=device)
     assert estimate_and_truth(p, kind) == pytest.approx((0, 0), **tolerance(kind))
+
+
+@pytest.mark.parametrize(
+    "fields", [{"pilot_length": 60}, {"pilot_length": 30, "antennas": 64, "equal_gains": True}]
+)
+def test_gains_far_too_large_do_not_pass_for_an_empty_block(problem, fields):
+    p, empty = (
+        problem(devices=300, dtype=torch.complex64, activity_rate=rate, **fields) for rate in (0.1, 1e-6)
+    )
+    net = p.net(layers=10, tied=True)
+    assert net(p.received, 1e8 * p.path_gain).missed.mean() > 0.6
+    assert net(empty.received, 1e8 * p.path_gain).missed.max() < 0.01

@@ -9,12 +9,29 @@ from ..denoisers.prior import Prior
 _SURE, _CLEAR = 1.7, 6.0
 # Times the square of the share between the two, which is a half in an overloaded cell.
 _HIDDEN = 6.0
+# Normal scores that noise passes once in a hundred times, and never; and a small share of the prior's count.
+_RARE, _NEVER, _FEW = 2.326, 6.0, 0.25
 
 
 def missed_by_posterior(log_odds: Tensor, active: Tensor) -> Tensor:
     """The expected number of active devices that were not declared, over that of all active ones."""
     belief = log_odds.clamp(min=-40).sigmoid_()  # Subnormal numbers are slow.
     return belief.masked_fill(active, 0).sum(-1) / belief.sum(-1).clamp(min=1)
+
+
+def missed_by_denial(log_odds: Tensor, statistic: Tensor, prior: Prior) -> Tensor:
+    """Where the posterior sees hardly anybody, yet what it calls silence is no noise: the count's shortfall.
+
+    Gains that are far too large do this. An empty block leaves plain noise, and gives 0.
+    """
+    devices, variance = statistic.shape[-1], 1 / (9 * prior.order)
+    denied = statistic.masked_fill(log_odds > 0, 0)
+    rare, never = (prior.antennas * (1 - variance + z * variance**0.5) ** 3 for z in (_RARE, _NEVER))
+    chance = 0.01 * devices + 0.4 * devices**0.5 + 1
+    unexplained = ((denied > rare).sum(-1) > chance) | (denied.amax(-1) > never)
+    expected = torch.atleast_1d(prior.log_odds.detach()).sigmoid().mean(-1) * devices
+    found = (log_odds > 0).sum(-1) / expected.clamp(min=1)
+    return (1 - found) * (unexplained & (found < _FEW) & (expected > 1 / _FEW))
 
 
 def missed_by_count(active: Tensor, prior: Prior, false_alarm: Tensor) -> Tensor:

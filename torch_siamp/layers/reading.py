@@ -12,7 +12,7 @@ from ..planes import from_planes, row_energy
 from ..result import Result
 from .base import denoiser_prior
 from .iterate import Iterate
-from .misses import missed_by_count, missed_by_posterior, most_missed
+from .misses import missed_by_count, missed_by_denial, missed_by_posterior, most_missed
 
 # A block has diverged when τ² ends this many times above the received power.
 _BLOW_UP = 10.0
@@ -55,6 +55,10 @@ class BlockResult(Result):
             missed = missed_by_posterior(self.score.detach(), active)
         if self.evidence is None or self.prior.path_gain is None:
             missed = missed.minimum(most_missed(self.statistic.detach(), active))
+        else:
+            missed = missed.maximum(
+                missed_by_denial(self.score.detach(), self.statistic.detach(), self.prior)
+            )
         missed = missed.masked_fill(self.diverged, 1)
         return replace(self, active=active, false_alarm=false_alarm, missed=missed)
 
