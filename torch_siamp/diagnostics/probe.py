@@ -63,7 +63,8 @@ def checked_inputs(pilots: Any, received: Any, field: str) -> tuple[Pilots, Tens
 def run_probe(pilots: Pilots, received: Tensor, activity_rate: float, enough: float) -> Probe:
     """With each antenna alone; and if that leads by less than `enough`, with all together if they do better.
 
-    Together they see more. But where a few strong devices colour the noise, they also fit it.
+    Together they see more. But where a few devices outweigh the rest, they also fit wrong pilots to them;
+    and with the right pilots, one antenna would have shown those.
     """
     antennas = received.shape[-1]
     chosen = received[..., :: math.ceil(antennas / math.ceil(_BLOCKS / len(received)))]
@@ -71,7 +72,9 @@ def run_probe(pilots: Pilots, received: Tensor, activity_rate: float, enough: fl
     alone, probes = alone[alone.flatten(1).any(1)], []
     if len(alone):
         probes.append(_run(pilots, alone, activity_rate))
-    if not probes or (antennas > 1 and probes[0].lead < enough):
+    if not probes or (
+        antennas > 1 and probes[0].lead < enough and (probes[0].lead > 0 or _is_even(received))
+    ):
         probes.append(_run(pilots, received, activity_rate))
     return max(probes, key=lambda probe: probe.lead)
 
@@ -92,6 +95,12 @@ def _run(pilots: Pilots, received: Tensor, activity_rate: float) -> Probe:
     )
     result = map_blocks(lambda tensors, _: tensors[0][: len(received), 0], [both]).to("cpu")
     return Probe(result, peak.cpu(), float((decoy - own).mean()), chance)
+
+
+def _is_even(received: Tensor) -> bool:
+    """Whether the blocks' power is spread over several directions, as from many devices or from noise."""
+    shares = [1 / _directions(block[None] / block.abs().amax()) for block in received]
+    return len(shares) / sum(shares) > min(0.5 + received.shape[-1] / 2, 4, received.shape[-2] / 4)
 
 
 def _directions(received: Tensor) -> float:
