@@ -38,11 +38,12 @@ def test_probes_find_the_onsager_term(problem, device):
     iterate, layer = Iterate.start(p.received[:, 0], p.pilots), AMPLayer(Rolled())
     first, second = (layer.linearize(iterate, Prior(torch.zeros(1)), matrix=True) for _ in range(2))
     assert first.slopes.mean(-1).tolist() == pytest.approx([0.1, 0.1], abs=0.01)
-    assert (first.jacobian.cpu() - torch.tensor([[0.1, 0.3j], [0.3j, 0.1]])).abs().max() < 0.015
+    assert (first.jacobian - torch.tensor([[0.1, 0.3j], [0.3j, 0.1]])).abs().max() < 0.015
     assert torch.equal(first.slopes, second.slopes)
 
 
 @pytest.mark.parametrize("checkpointing", [False, True])
+@pytest.mark.traces
 def test_attention_and_batch_norm_train(problem, checkpointing):
     p = problem(batch=4, blocks=1, devices=60, pilot_length=30, dtype=torch.complex64)
     net = p.net(Attending(), 3, trainable=["denoiser"])
