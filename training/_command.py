@@ -189,7 +189,7 @@ def _with_board(flags: list[str], config: dict[str, Any], folder: Folder) -> lis
     named = [flag.partition("=")[0] for flag in flags if flag.startswith("--trainer.logger")]
     if not named or named[0].rstrip("+") in ("--trainer.logger", "--trainer.logger.class_path"):
         return flags
-    if config["trainer"].get("logger") not in (None, True):
+    if config["trainer"].get("logger") not in (None, True, False):
         return flags
     board = {"class_path": "TensorBoardLogger", "init_args": _run.board_arguments(folder)}
     return ["--trainer.logger", yaml.safe_dump(board), *flags]

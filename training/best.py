@@ -44,7 +44,9 @@ class BestWeights(Callback):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
-        metrics = trainer.callback_metrics
+        metrics: dict[str, Any] = dict(trainer.callback_metrics)
+        if trainer.barebones and (tallies := getattr(module, "tallies", None)):  # Nothing is logged there.
+            metrics = {f"validation/{name}": value for name, value in tallies["trained"].scalars().items()}
         value = metrics.get(self.monitor, metrics.get(f"{self.monitor}/dataloader_idx_0"))
         if value is None:
             raise ValueError(f"BestWeights finds no metric {self.monitor!r}{suggest(self.monitor, metrics)}")

@@ -5,6 +5,7 @@ import matplotlib.colors
 import matplotlib.image
 import pytest
 import torch
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 from torch_siamp.training import ScenarioData
@@ -127,6 +128,12 @@ def test_validate_test_and_fit_take_the_files_of_model_checkpoint(capsys):
     assert f"{torch.cat(errors).mean():.2f} dB" in capsys.readouterr().out.splitlines()[-1]
     assert fit("--ckpt_path", first, "--out=again", "--trainer.max_epochs=2") == 0
     assert Path("again/model.safetensors").read_bytes() == Path("run/model.safetensors").read_bytes()
+
+
+def test_dotted_logger_arguments_go_to_the_runs_own_board(capsys):
+    assert fit("--trainer.logger.sub_dir=board", "--print-config") == 0
+    logger = yaml.safe_load(capsys.readouterr().out)["trainer"]["logger"]
+    assert logger["class_path"].endswith("TensorBoardLogger") and logger["init_args"]["sub_dir"] == "board"
 
 
 def test_a_config_from_a_windows_editor_starts_from_a_preset_and_prints_back(capsys):

@@ -158,6 +158,14 @@ def test_the_callbacks_can_be_swapped(data, network, trainer):
     assert final(EarlyStopping("validation/loss", min_delta=100, patience=1))[1] == 2
 
 
+@pytest.mark.filterwarnings("ignore:You are trying to")
+def test_a_trainer_that_logs_nothing_gives_the_same_weights(data, network, trainer):
+    usual, bare = ReceiverModule(network()), ReceiverModule(network())
+    trainer().fit(usual, data)
+    trainer(barebones=True).fit(bare, data)
+    assert weights(bare).any() and torch.equal(weights(bare), weights(usual))
+
+
 def test_rate_factors_scale_the_steps_of_those_they_name(data, network, trainer):
     names, factors = ["step", "matched_filter"], {"matched_filter": 0.1}
     plain, slowed = (ReceiverModule(network(trainable=names), rate_factors=x) for x in (None, factors))
