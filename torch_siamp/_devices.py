@@ -1,5 +1,8 @@
 """What differs between devices."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
 import torch
 from torch import Tensor
 
@@ -11,6 +14,13 @@ def widened(tensor: Tensor) -> Tensor:
     """In double precision, if its device has that."""
     double = torch.complex128 if tensor.is_complex() else torch.float64
     return tensor.to(_SINGLE[double] if tensor.device.type in WITHOUT_DOUBLE else double)
+
+
+@contextmanager
+def on_the_cpu() -> Iterator[None]:
+    """For small computations in double precision, whatever the default device is."""
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
 
 
 def on_device(tensor: Tensor, device: torch.device | str) -> Tensor:

@@ -19,7 +19,7 @@ def test_per_device_fit_separates_devices_only_if_they_differ():
     generator, rates = torch.Generator().manual_seed(0), torch.linspace(0.02, 0.6, 200)
     varied = MarkovActivity.fit(MarkovActivity(rates, 0.7).sample((1500, 200), generator), per_device=True)
     alike = MarkovActivity.fit(MarkovActivity(0.1, 0.7).sample((30, 2000), generator), per_device=True)
-    assert (varied.rate - rates).abs().mean() < 0.02
+    assert (varied.rate - rates.cpu()).abs().mean() < 0.02
     assert alike.rate.std() < 0.01
 
 

@@ -85,7 +85,7 @@ def test_threshold_gradient():
 def test_theorem_1_matches_monte_carlo_and_theorem_2_minimises_it(antennas):
     activity, count, false_alarm = MarkovActivity(0.2, 0.6), 400_000, 0.1
     generator = torch.Generator().manual_seed(1)
-    was, on = activity.sample((2, count), generator)
+    was, on = activity.sample((2, count), generator).to(activity.rate.device)
     detected = was | (torch.rand(count, generator=generator) < false_alarm)
     channels = 1e6 * gaussian(count, antennas, seed=2) * on[:, None]
     prior = Prior(double(0), antennas, threshold=torch.where(detected, *double(0.7, 1.4)))

@@ -10,10 +10,10 @@ from torch_siamp import Denoiser, MMSEDenoiser, Prior
 from torch_siamp.planes import from_planes, to_planes
 
 
-def case(dtype, trusted, device="cpu"):
+def case(dtype, trusted):
     generator = torch.Generator().manual_seed(0)
-    mean, noise = torch.randn(2, 3, 40, 2, generator=generator, dtype=dtype).to(device)
-    odds, gain, variance, trust = torch.randn(4, 3, 40, generator=generator, dtype=torch.float64).to(device)
+    mean, noise = torch.randn(2, 3, 40, 2, generator=generator, dtype=dtype)
+    odds, gain, variance, trust = torch.randn(4, 3, 40, generator=generator, dtype=torch.float64)
     field = "complex" if dtype.is_complex else "real"
     prior = Prior(odds, 2, gain.exp(), mean=mean, variance=variance.exp() / 4, field=field)
     return mean + noise, gain.new_full((3, 1), 0.4), replace(prior, trust=2 * trust if trusted else None)
@@ -31,8 +31,8 @@ def density(values, variance):
 
 @pytest.mark.parametrize("trusted", [False, True])
 @pytest.mark.parametrize("dtype", [torch.complex128, torch.float64])
-def test_it_is_bayes_rule_and_its_derivative(dtype, trusted, device):
-    u, noise, prior = case(dtype, trusted, device)
+def test_it_is_bayes_rule_and_its_derivative(dtype, trusted):
+    u, noise, prior = case(dtype, trusted)
     trust = prior.trust.sigmoid() if trusted else 1.0
     silent = density(u, noise)
     near = trust * density(u - prior.mean, prior.variance + noise)

@@ -82,7 +82,7 @@ class OnDevice(torch.Tensor):
 
     @property
     def data(self):
-        return self.detach()
+        return OnDevice(self.held.data)
 
     @data.setter
     def data(self, other):

@@ -37,7 +37,8 @@ class MarkovActivity(nn.Module):
 
     def __init__(self, rate: Any = 0.1, persistence: Any = 0.55) -> None:
         super().__init__()
-        rate = widened(as_tensor("rate", rate).detach())
+        device = None if isinstance(rate, Tensor) else torch.get_default_device()
+        rate = widened(as_tensor("rate", rate, device).detach())
         persistence = widened(as_tensor("persistence", persistence, rate.device).detach())
         try:
             rate, persistence = torch.broadcast_tensors(rate, persistence)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._devices import on_the_cpu
 from .._inputs import as_activity, as_path_gain, as_received, as_tensor
 from ..denoisers import Prior, SoftThresholdDenoiser, minimax_threshold
 from ..pilots import DensePilots, Pilots
@@ -68,6 +69,7 @@ def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_
 
 
 @torch.no_grad()
+@on_the_cpu()
 def search_thresholds(scenario: Scenario, num_layers: int = 50) -> tuple[float, float]:
     """The θ₁/τ and θ₂/τ that are best for this cell with perfect side information, by exhaustive search.
 

@@ -10,6 +10,7 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
+from .._devices import on_the_cpu
 from ..activity import Chain, MarkovActivity, log_odds
 from ..denoisers import MMSEDenoiser, Prior, RadialDenoiser, SoftThresholdDenoiser
 from ..io.atomic import check_output
@@ -114,6 +115,7 @@ def _draw_results(spec: _MonteCarloFigure, results: Results) -> Figure:
     return figure
 
 
+@on_the_cpu()
 def _draw_denoiser(spec: _DenoiserFigure) -> Figure:
     def tensor(value: float) -> torch.Tensor:
         return torch.tensor([value], dtype=torch.float64)

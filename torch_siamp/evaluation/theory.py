@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_choice, check_count, check_probability
+from .._devices import on_the_cpu
 from ..activity import log_odds
 from ..denoisers import RadialDenoiser
 from ..simulation import Scenario
@@ -35,6 +36,7 @@ class Prediction:
 
 
 @torch.no_grad()
+@on_the_cpu()
 def state_evolution(
     scenario: Scenario,
     denoiser: RadialDenoiser,

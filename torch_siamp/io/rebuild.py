@@ -126,7 +126,7 @@ def _pilots(
     if given is None and stored is None:
         raise ValueError("it does not hold its pilots; pass them")
     if given is None:
-        return stored
+        return stored and stored.to(torch.get_default_device())
     operator: Pilots = (
         given
         if isinstance(given, Pilots)
