@@ -147,7 +147,7 @@ class RecurrentPredictor(MarkovSideInformation):
     ) -> "RecurrentPredictor":
         """Fit a predictor to a 0/1 trace (..., J, N), by cross-entropy, on the CPU. It comes back frozen.
 
-        The last sixth of the blocks is held out. Unless the predictor clearly beats the chain there, it is
+        The end of the trace is held out. Unless the predictor clearly beats the chain there, it is
         left as the filter, with a warning. The time depends on `steps`, and hardly on the trace's size.
 
         Args:
