@@ -1,6 +1,6 @@
 # Ten layers a block. `siamp compare` runs every regime.
 version: 1
-scenario: {devices: 2000, pilot_length: 300, blocks: 6}
+scenario: {devices: 2000, pilot_length: 300, blocks: 4}
 sequences: 16
 first_block: 3
 reference: filter

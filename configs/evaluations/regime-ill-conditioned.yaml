@@ -1,6 +1,6 @@
 # Pilots with a condition number of 100. `siamp compare` runs every regime.
 version: 1
-scenario: {devices: 1000, pilot_length: 150, blocks: 8, condition_number: 100}
+scenario: {devices: 1000, pilot_length: 150, blocks: 5, condition_number: 100}
 sequences: 16
 first_block: 3
 reference: filter

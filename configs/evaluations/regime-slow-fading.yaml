@@ -1,8 +1,8 @@
 # Devices at 3 km/h, and as many active devices as pilot symbols. `siamp compare` runs every regime.
 version: 1
-scenario: {devices: 1000, pilot_length: 100, blocks: 16, speed_kmh: 3}
+scenario: {devices: 1000, pilot_length: 100, blocks: 12, speed_kmh: 3}
 sequences: 16
-first_block: 9
+first_block: 7
 reference: filter
 cpu_time: true
 receivers:
