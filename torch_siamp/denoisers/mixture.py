@@ -76,6 +76,10 @@ class MixtureDenoiser(PosteriorMean):
     learnable: ClassVar[dict[str, int]] = {"prior_offsets": 2, "level_offsets": 2}
     prior_offsets: Tensor | None
     level_offsets: Tensor | None
+    levels: int
+    spacing_db: float
+    hint_db: float | None
+    forgetting: float
 
     def __init__(
         self, levels: int = 18, spacing_db: float = 5.0, hint_db: float | None = 8.0, forgetting: float = 0.01

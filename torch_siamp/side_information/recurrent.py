@@ -172,8 +172,8 @@ class RecurrentPredictor(MarkovSideInformation):
         return predictor.requires_grad_(False)
 
     @property
-    def activity(self) -> MarkovActivity | None:
-        """The chain that it corrects."""
+    def activity(self) -> Any:
+        """The `MarkovActivity` that it corrects; None until it has been given one."""
         return self._activity[0]
 
     def bind(self, activity: MarkovActivity) -> Any:
