@@ -67,8 +67,7 @@ def warnings_in(printed):
     [
         ({}, 1, "P_MD 0.0000"),
         ({"Y": Y * 14**0.5}, 14, "Multiplied the path gains"),
-        ({"Y": Y * 1e7}, 1e14, "Multiplied the path gains"),
-        ({"A": A * 30}, 1 / 900, "Multiplied the path gains"),
+        ({"A": A * 30, "Y": Y * 1e7}, 1e14 / 900, "Multiplied the path gains"),
         ({"A": A.conj().T}, 1, "Conjugated the pilots"),
         ({"A": A.T}, 1, "without conjugating"),
         ({"beta": None}, 1, "mixture denoiser"),

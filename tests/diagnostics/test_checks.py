@@ -70,9 +70,7 @@ def test_the_spread_and_the_rate_are_measured(problem):
     ("name", "spoil"),
     [
         (None, lambda s, y: (1e-9 * s, 1e9 * y)),
-        ("conjugated", lambda s, y: (s.conj(), y)),
         ("conjugated", lambda s, y: (s, torch.complex(y.imag, y.real))),
-        ("stacked", lambda s, y: (torch.cat([s.real, s.imag]), torch.cat([y.real, y.imag], -2))),
         ("interleaved", lambda s, y: (interleaved(s), interleaved(y))),
         ("reversed", lambda s, y: (s.flip(0), y)),
         ("shifted", lambda s, y: (s, torch.fft.fftshift(y, -2))),

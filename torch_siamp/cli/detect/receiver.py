@@ -14,6 +14,7 @@ from ...evaluation.receivers import Receiver
 from ...io.models import describe_model
 from ...layers import CovarianceLayer
 from ...network import SIAMP
+from ...side_information import RecurrentPredictor
 from ..messages import Remarks
 from . import statistics
 from .source import Source
@@ -121,6 +122,8 @@ class Planner:
     def _assumed(self, net: SIAMP, gains: GainCheck) -> MarkovActivity | None:
         """None for the network's own chain; or, if the signal is busier, one with the same memory."""
         hint, implied = "set --activity-rate and --persistence, or --learn them", gains.activity_rate or 0
+        if isinstance(net.side_information, RecurrentPredictor):  # It needs the chain it was saved with.
+            return None
         if self._receiver.model or gains.problem or implied < _BUSIER * float(net.activity.rate.mean()):
             if net.side_information != "none":
                 self._remarks.note(f"assuming {statistics.describe(net.activity)}; {hint}")
