@@ -42,6 +42,7 @@ def trainer(tmp_path):
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
+    quiet["num_sanity_val_steps"] = 0
     return lambda **settings: Trainer(
         **quiet | {"accelerator": "cpu", "max_epochs": 1, "default_root_dir": tmp_path} | settings
     )

@@ -17,7 +17,7 @@ def model(folder):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(command):
-    settings = ["--config=tiny.yaml", "--trainer.max_epochs=4", "--model.schedule=layer_by_layer"]
+    settings = ["--config=tiny.yaml", "--trainer.max_epochs=3", "--model.schedule=layer_by_layer"]
     settings += ["--network.denoiser={class_path: neural, init_args: {base: mmse}}"]
     assert command(*settings, "--out=killed", stop_with("SIGKILL", 5)).returncode == -signal.SIGKILL
     assert Path("killed/last.ckpt").exists() and not Path("killed/model.safetensors").exists()

@@ -64,7 +64,7 @@ def test_precision(data, network, trainer, precision, dtype):
 
 
 def test_validate_test_predict_and_forward_are_the_networks(data, network, trainer):
-    module, run, before = ReceiverModule(network()), trainer(), network(trainable=False)
+    module, run, before = ReceiverModule(network()), trainer(num_sanity_val_steps=2), network(trainable=False)
     run.fit(module, data)
     for method, split in ((run.validate, "validation"), (run.test, "test")):
         draw = data.draw(split, 0)
@@ -191,7 +191,7 @@ def test_training_leaves_a_calibration_that_holds_the_false_alarm_rate(trainer, 
     scenario = Scenario(devices=200, pilot_length=60, blocks=2)
     data = ScenarioData(scenario, steps_per_epoch=15, validation_sequences=96)
     net = SIAMP(data.pilots, SoftThresholdDenoiser(), data.activity, 4, trainable=True)
-    run = trainer(num_sanity_val_steps=0)
+    run = trainer()
     run.fit(ReceiverModule(net, learning_rate=0.1), data)
     run.save_checkpoint(tmp_path / "a.ckpt")
     loaded, draw = (

@@ -39,6 +39,8 @@ def test_a_built_in_part_trains_and_its_model_loads(workspace, capsys, name):
     assert own["skipped_steps"] == 0 and name in str(own["network"])
     net = load_model("run/model.safetensors", Scenario.load(own["scenario"]).make_pilots())
     moved = [key for key, value in net.named_parameters() if not torch.equal(value, own["untrained"][key])]
+    for part in ("side_information", "denoiser"):  # Where it has weights, they learn too.
+        assert any(part in key for key in moved) == any(part in key for key, _ in net.named_parameters())
     assert moved and all(
         torch.equal(net.get_parameter(k), stored["state_dict"][f"network.{k}"]) for k in moved
     )

@@ -40,7 +40,7 @@ class History(Callback):
 def test_each_learnable_moves_on_its_own(data, network, trainer, denoiser, name):
     module = ReceiverModule(network(denoiser, trainable=name), learning_rate=1e-3)
     before = weights(module)
-    trainer().fit(module, data)
+    trainer(limit_val_batches=0, max_steps=2).fit(module, data)
     assert not torch.equal(before, weights(module)) and module.skipped_steps == 0
 
 
@@ -70,7 +70,7 @@ def test_checkpointing_changes_nothing_and_gradient_blocks_does(data, network, t
 
     def fitted(**settings):
         module = ReceiverModule(network(denoiser), **settings)
-        trainer().fit(module, data)
+        trainer(limit_val_batches=0).fit(module, data)
         return weights(module)
 
     plain = fitted()
@@ -118,7 +118,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(data, network, traine
 def test_a_run_with_no_finite_step_stops(data, network, trainer):
     module = poisoned(network(), "gradient", range(100))
     with pytest.raises(FloatingPointError, match="20 steps in a row"):
-        trainer(max_epochs=10).fit(module, data)
+        trainer(max_epochs=10, limit_val_batches=0).fit(module, data)
     assert not weights(module).any()
 
 

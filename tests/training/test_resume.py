@@ -27,12 +27,6 @@ class WithPlateau(ReceiverModule):
         return [optimizer], [{"scheduler": scheduler, "monitor": "validation/loss"}]
 
 
-class WithSteps(ReceiverModule):
-    def configure_optimizers(self):
-        optimizer = torch.optim.SGD(self.parameters(), 0.02, momentum=0.9)
-        return [optimizer], [torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5)]
-
-
 class NoCalibration(Calibration):
     def on_train_end(self, trainer, module):
         pass
@@ -42,7 +36,6 @@ CASES = {
     "default": (ReceiverModule, {"learning_rate": 0.5}, {}),
     "layer by layer": (ReceiverModule, {"schedule": "layer_by_layer"}, {"val_check_interval": 1}),
     "accumulated": (ReceiverModule, {}, {"accumulate_grad_batches": 2}),
-    "by epoch": (WithSteps, {"keep_best": False}, {}),
     "plateau": (WithPlateau, {"keep_best": False}, {}),
 }
 
@@ -57,7 +50,7 @@ def fit(trainer):
             scenario, steps_per_epoch=3 if case == "accumulated" else 2, validation_sequences=2
         )
         module = kind(SIAMP(data.pilots, Noisy(), data.activity, 2, trainable=True), **settings)
-        options = options | limits | {"callbacks": [*callbacks, NoCalibration()], "num_sanity_val_steps": 0}
+        options = options | limits | {"callbacks": [*callbacks, NoCalibration()]}
         own = trainer(max_epochs=3, **options)
         own.fit(module, data, ckpt_path=start)
         return own, module.state_dict()

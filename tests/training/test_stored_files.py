@@ -62,7 +62,7 @@ def test_a_checkpoint_of_version_2_rebuilds_its_network_and_resumes_inside_its_e
 def test_a_checkpoint_of_version_1_resumes(tmp_path):
     shutil.copy(STORED / "training-config-v1.yaml", tmp_path / "config.yaml")
     shutil.copy(STORED / "checkpoint-v1.ckpt", tmp_path / "last.ckpt")
-    more = ["--trainer.max_epochs=3", "--model.learning_rate=1e-9"]
+    more = ["--trainer.max_epochs=3", "--model.learning_rate=1e-9", "--trainer.logger=false"]
     assert main(["fit", "--resume", str(tmp_path), *more]) == 0
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 9
     net = load_model(tmp_path / "model.safetensors", stored_pilots())
