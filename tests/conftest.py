@@ -10,6 +10,7 @@ import torch
 from hypothesis import settings
 
 from torch_siamp import SIAMP, MMSEDenoiser, Scenario, SoftThresholdDenoiser
+from torch_siamp._records import map_tensors
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers share the cores; so do the processes that they start
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -67,9 +68,9 @@ class ReadsAnyDevice(torch.overrides.TorchFunctionMode):
         kwargs = kwargs or {}
         if function in (torch.Tensor.numpy, torch.Tensor.__array__) and called_by_a_test():
             args = (args[0].cpu(), *args[1:])
-        elif kwargs.get("generator") is not None and "device" not in kwargs and called_by_a_test():
-            if not (args and torch.is_tensor(args[0])):
-                return function(*args, **kwargs, device="cpu").to(torch.get_default_device())
+        creates = "generator" in kwargs and "device" not in kwargs and not any(map(torch.is_tensor, args))
+        if creates and called_by_a_test():
+            return function(*args, **kwargs, device="cpu").to(torch.get_default_device())
         return function(*args, **kwargs)
 
 
@@ -83,9 +84,12 @@ def called_by_a_test():
 
 
 @pytest.fixture(autouse=True)
-def default_device(request):
+def default_device(request, monkeypatch):
     """What a test makes goes to its device too. tests/devices checks the library without that default."""
     device = request.getfixturevalue("device") if "device" in request.fixturenames else "cpu"
+    for name in {"PILOTS", "DRAW"} & set(vars(request.module)) if device != "cpu" else ():
+        moved = map_tensors(lambda tensor: tensor.to(device), getattr(request.module, name))
+        monkeypatch.setattr(request.module, name, moved)
     with ExitStack() as stack:
         for mode in [] if device == "cpu" else [torch.device(device), ReadsAnyDevice()]:
             stack.enter_context(mode)

@@ -1,12 +1,19 @@
-"""Files written by earlier releases open whole. Models and checkpoints are tested beside their code."""
+"""Files written by earlier releases open whole. More are tested beside the code that reads them."""
 
 import shutil
 
 import pytest
 
-from torch_siamp import Scenario
+from torch_siamp import Scenario, load_model
 from torch_siamp.evaluation import Experiment, Receiver, Results, evaluate, plot_results
 from torch_siamp.io import load_capture, load_trace
+
+
+def test_a_model_with_its_own_pilots_and_side_information(data):
+    scenario = Scenario(devices=24, pilot_length=12, blocks=2)
+    net = load_model(data / "stored/model-v2.safetensors")
+    score = net(scenario.sample(scenario.make_pilots()).received).score
+    assert score[0, 1, :3].tolist() == pytest.approx([-7.11546, -7.29542, -7.03514], abs=1e-3)
 
 
 def test_config(data):

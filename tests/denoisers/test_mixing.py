@@ -78,3 +78,16 @@ def test_a_radial_denoisers_own_forward_is_not_bypassed(problem):
             return 0 * super().forward(pseudo_data, noise_variance, prior)
 
     assert not problem().run(Muted()).channels.any()
+
+
+def test_the_check_draws_no_random_numbers(problem):
+    class Dropping(RadialDenoiser):
+        def shrinkage(self, energy, noise_variance, prior):
+            return nn.functional.dropout(energy / (energy + noise_variance), 0.1)
+
+    p = problem(blocks=1)
+    net, found = p.net(Dropping(), 2), []
+    for _ in range(2):
+        torch.manual_seed(0)
+        found.append(net(p.received).channels)
+    assert torch.equal(*found)

@@ -2,7 +2,9 @@ import pytest
 import torch
 
 from torch_siamp import SIAMP, Denoiser, MMSEDenoiser, Prior, Scenario, SoftThresholdDenoiser
-from torch_siamp.denoisers import NeuralDenoiser
+from torch_siamp.denoisers import MixtureDenoiser, NeuralDenoiser
+
+pytestmark = pytest.mark.usefixtures("device")
 
 SCENARIO = Scenario(devices=60, pilot_length=30, blocks=3)
 PILOTS = SCENARIO.make_pilots(dtype=torch.complex128)
@@ -88,3 +90,8 @@ def test_bad_arguments_are_named():
         NeuralDenoiser(MMSEDenoiser(), hidden=0)
     with pytest.raises(ValueError, match="path_gain"):
         NeuralDenoiser(MMSEDenoiser())(torch.ones(1, 1) + 0j, torch.ones(1), Prior(torch.zeros(1), 1))
+
+
+def test_untrained_around_the_mixture_it_keeps_its_em_and_memory(problem, assert_same):
+    p, base = problem(), MixtureDenoiser(hint_db=None)
+    assert_same(p.run(NeuralDenoiser(base), 4), p.run(base, 4), 1e-6)

@@ -17,6 +17,8 @@ from torch_siamp.evaluation import (
 )
 from torch_siamp.evaluation.quadrature import gain_nodes
 
+pytestmark = pytest.mark.usefixtures("device")
+
 BOUNDED = {"min_distance": 150, "transmit_power_dbm": -5, "blocks": 3}
 
 

@@ -18,6 +18,8 @@ from torch_siamp.pilots import (
 )
 from torch_siamp.planes import from_planes, to_planes
 
+pytestmark = pytest.mark.usefixtures("device")
+
 FAMILIES = [gaussian_pilots, qpsk_pilots, zadoff_chu_pilots, dft_pilots]
 
 

@@ -11,6 +11,8 @@ from torch_siamp.activity import Chain
 from torch_siamp.evaluation import missed_detection
 from torch_siamp.learning import _fit_chain
 
+pytestmark = pytest.mark.usefixtures("device")
+
 
 def paths(rate, persistence, evidence):
     """Every path of the chain, with its weight given the evidence."""

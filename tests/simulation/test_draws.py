@@ -55,11 +55,11 @@ def test_another_default_device_changes_nothing(family):
     with torch.device("meta"):
         got = replace(scenario).sample(scenario.make_pilots(device="cpu"), 2)
         assert scenario.make_pilots().device.type == "meta"
-    assert torch.equal(got.received, expected.received)
+    assert torch.equal(got.received, expected.received.cpu())
 
 
 def test_a_seed_gives_the_same_draws_on_every_device(problem, device):
-    here, there = problem(), problem(device=device)
+    here, there = problem(device="cpu"), problem(device=device)
     for name in ("pilots", "channels", "active", "path_gain"):
         assert torch.equal(getattr(there, name).cpu(), getattr(here, name))
     torch.testing.assert_close(there.received.cpu(), here.received, rtol=1e-9, atol=0)

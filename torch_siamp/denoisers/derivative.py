@@ -72,7 +72,12 @@ def random_signs(count: int, like: Tensor) -> Tensor:
 def mixes_devices(function: Function, point: Tensor, noise_variance: Tensor, prior: Prior) -> bool:
     """Whether the outputs for a random half of the devices depend on the inputs of the others."""
     # With hooks of its own, activation checkpointing neither sees this pass nor expects it again.
-    with torch.no_grad(), torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda tensor: tensor):
+    # Nor may dropout use up random numbers in it: a resumed run makes the pass at another step.
+    with (
+        torch.no_grad(),
+        torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda tensor: tensor),
+        torch.random.fork_rng([point.device] if point.is_cuda else [], device_type="cuda"),
+    ):
         value, pull_back = differentiate(function, point.detach(), noise_variance, prior)
         half = random_signs(value.shape[-1], value).clamp(min=0)
         gradient = pull_back(half * (1 + random_signs(value.numel(), value).view(value.shape) / 2))

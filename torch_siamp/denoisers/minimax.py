@@ -76,7 +76,9 @@ def worst_case_mse(
         theta = widened(as_tensor(name, threshold, rate.device))
         if can_read(theta) and (theta < 0).any():
             raise ValueError(f"{name} is a threshold and cannot be negative")
-        square = theta.square().clamp(min=torch.finfo(theta.dtype).tiny)  # gammaincc has no gradient at (1, 0)
+        square = theta.square().clamp(
+            min=torch.finfo(theta.dtype).tiny
+        )  # gammaincc has no gradient at (1, 0)
         tails = [gammaincc(theta.new_full((), antennas + extra), square) for extra in (0, 0.5, 1)]
         noise_only = square * tails[0] - 2 * theta * _mean_norm(antennas) * tails[1] + antennas * tails[2]
         return p * (antennas + square) + (1 - p) * noise_only

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_count
+from .base import Denoiser, Linearized
 from .prior import Prior
 from .radial import RadialDenoiser
 
@@ -58,6 +59,16 @@ class NeuralDenoiser(RadialDenoiser):
         return self.base.radial_evidence(energy, noise_variance, corrected) + (
             corrected.log_odds - prior.log_odds
         )
+
+    def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
+        eta = super().linearize(planes, noise_variance, prior, matrix)
+        if type(self.base).remember is Denoiser.remember:
+            return eta
+        # A base with a memory, such as the mixture, goes on learning from the signal as it would alone.
+        return eta._replace(fitted=self.base.linearize(planes, noise_variance, prior, False).fitted)
+
+    def remember(self, memory: Any, result: Any) -> Any:
+        return self.base.remember(memory, result)
 
     def _corrected(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Prior:
         history = torch.zeros_like(energy) if prior.history is None else prior.history

@@ -58,18 +58,15 @@ class AMPLayer(Layer):
         iterate = self.begin(iterate)
         block, damper, offset = iterate.block, self.damper, self.damping
 
-        eta, divergence, last = self._estimate(iterate, prior)  # X = η(U): equation (6)
+        eta, divergence, last = self.estimate(iterate, prior)  # X = η(U): equation (6)
         channels = damper.before_residual(eta.estimate, last, offset)
         residual = self.add_onsager(block, last, eta, divergence) - block.products.project(channels)  # (7)
 
         now = last.moved(residual, message=channels, divergence=divergence, fitted=eta.fitted)
         return iterate.with_planes(self.match(block, damper.after_residual(block, now, last, offset)))
 
-    def estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor]:
-        """η(U) with the learned factors, and ⟨η′⟩."""
-        return self._estimate(iterate, prior)[:2]
-
-    def _estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor, Planes]:
+    def estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor, Planes]:
+        """η(U) with the learned factors; ⟨η′⟩; and the last values, with any damping that overload needs."""
         noise = scaled(iterate.planes.device_noise(), self.noise_scale)
         eta = self.linearize(iterate, prior, noise, self.onsager == "matrix")
         eta, last = allow_for_overload(eta, iterate, prior, self.denoiser, self.damper)

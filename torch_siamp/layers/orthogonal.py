@@ -26,7 +26,7 @@ class OAMPLayer(AMPLayer):
         iterate = self.begin(iterate)
         block, last = iterate.block, iterate.planes
 
-        eta, divergence = self.estimate(iterate, prior)
+        eta, divergence, _ = self.estimate(iterate, prior)
         slope = scaled(divergence, self.onsager_scale).clamp(max=STEEPEST)
         message = torch.addcmul(eta.estimate, last.pseudo_data, slope, value=-1) / (1 - slope)
         message = self.damper.before_residual(message, last, self.damping)
