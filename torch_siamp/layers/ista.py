@@ -27,7 +27,7 @@ _MOST_POWER = 2.0
 class _Descent(NamedTuple):
     step: Tensor  # 1/‖A‖²
     boost: Tensor  # c
-    count: Tensor  # the layers so far
+    depth: Tensor  # the layers so far
     before: tuple[Tensor, Tensor] | None = None  # the X and Aᴴ·R before the last, for momentum
 
 
@@ -99,7 +99,7 @@ class ISTALayer(Layer):
             move=residual - last.residual,
             move_size=block_norm(move),
             fitted=debiased.fitted,
-            extra=own._replace(boost=boost, count=own.count + 1),
+            extra=own._replace(boost=boost, depth=own.depth + 1),
         )
         return iterate.with_planes(now)
 
@@ -132,7 +132,7 @@ class FISTALayer(ISTALayer):
     def extrapolate(
         self, channels: Tensor, gradient: Tensor, own: _Descent
     ) -> tuple[Tensor, Tensor, _Descent]:
-        before, weight = own.before or (channels, gradient), (own.count - 1) / (own.count + 2)
+        before, weight = own.before or (channels, gradient), (own.depth - 1) / (own.depth + 2)
         if self.momentum is not None:
             weight = weight + self.momentum
         # Aᴴ·R is affine in X, so it is carried along without a product.

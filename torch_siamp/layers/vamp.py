@@ -58,10 +58,12 @@ class VAMPLayer(OAMPLayer):
 
     def begin(self, iterate: Iterate) -> Iterate:
         block, now = iterate.block, iterate.planes
-        if not isinstance(block.products, _Spectrum):
-            block = block._replace(products=_Spectrum(block))
+        spectrum = block.products
+        if not isinstance(spectrum, _Spectrum):
+            spectrum = _Spectrum(block)
+            block = block._replace(products=spectrum)
         if now.extra is None and now.move is None:
-            error = block.power * now.residual.shape[-1] / block.products.values.sum(-1, keepdim=True)
+            error = block.power * now.residual.shape[-1] / spectrum.values.sum(-1, keepdim=True)
             now = self._filter(block, now._replace(extra=_FIRST_RIDGE * error), error, first=True)
             power = torch.maximum(block.power, now.noise_variance)  # what a blow-up is measured against
             block = block._replace(matched=now.pseudo_data, matched_noise=now.noise_variance, power=power)
