@@ -80,7 +80,7 @@ def thresholds(network: SIAMP, antennas: int) -> Figure | None:
         return None
     figure, axes = _axes("layer", "threshold ‖u‖/τ")
     for label, column, style in zip(_HISTORIES, values.T, _STYLES, strict=True):
-        axes.plot(range(1, len(values) + 1), column.tolist(), style, **_look("trained") | {"label": label})
+        axes.plot(range(1, len(values) + 1), column.tolist(), style, **_look("trained", label))
     if network.denoiser.needs_path_gain:
         axes.set_title("for a device with γ/τ² = 20 dB", fontsize="medium")
     axes.set_ylim(bottom=0)
@@ -120,10 +120,10 @@ def thresholds_by_layer(network: SIAMP, antennas: int) -> Tensor:
     return torch.stack(values).cpu()
 
 
-def _look(label: str) -> dict[str, Any]:
+def _look(receiver: str, label: str | None = None) -> dict[str, Any]:
     colours = receiver_colours(["trained", "before training", "exact"])
-    colour = next(colour for name, colour in colours.items() if label.startswith(name))
-    return {"color": colour, "markersize": 4, "label": label}
+    colour = next(colour for name, colour in colours.items() if receiver.startswith(name))
+    return {"color": colour, "markersize": 4, "label": label or receiver}
 
 
 def _axes(horizontal: str, vertical: str) -> tuple[Figure, Axes]:

@@ -1,6 +1,7 @@
 """The receivers that a trained network is compared with."""
 
 import copy
+from typing import Any
 
 import torch
 
@@ -19,20 +20,25 @@ def frozen_copy(network: SIAMP) -> SIAMP:
 def exact_twin(untrained: SIAMP, has_gains: bool) -> tuple[str, SIAMP] | None:
     """The algorithm with an analytic denoiser and nothing learned, at the same depth; and its name.
 
-    Parts that are the user's own, or have weights, give way to the defaults, and the name then says so.
-    None if what is left does not go together.
+    Parts that are the user's own, or have weights, give way to the defaults. The name tells those, and any
+    part other than the paper's. None if what is left does not go together.
     """
     informed = has_gains and (untrained.denoiser.needs_path_gain or untrained.denoiser.has_likelihood)
     name, denoiser = ("MMSE", MMSEDenoiser()) if informed else ("soft threshold", SoftThresholdDenoiser())
-    settings, replaced = untrained.settings() | {"trainable": False}, []
+    settings: dict[str, Any] = untrained.settings() | {"trainable": False}
     for role in ("iteration", "side_information", "detector"):
         weighted = role != "iteration" and next(getattr(untrained, role).parameters(), None) is not None
         if weighted or not isinstance(settings[role], str):
             del settings[role]
-            replaced += [role] * (role != "detector")  # No reported figure depends on the detector alone.
     try:
         with torch.random.fork_rng(devices=[]):
             twin = SIAMP(untrained.pilots, denoiser, untrained.activity, **settings).eval()
     except ValueError:
         return None
-    return ", ".join([f"exact {name}", *(twin.settings()[role] for role in replaced)]), twin
+    usual = {"iteration": "amp", "side_information": "previous"}
+    named = [
+        twin.settings()[role]
+        for role, part in usual.items()
+        if role not in settings or settings[role] != part
+    ]
+    return ", ".join([f"exact {name}", *named]), twin

@@ -138,12 +138,14 @@ def _check_resumable(trainer: Trainer, module: Any, path: Path) -> None:
 
 def _limit_met(trainer: Trainer) -> str | None:
     """The flag that lifts the limit which cut the run short."""
-    if trainer.fast_dev_run or (trainer.current_epoch == trainer.max_epochs and trainer.is_last_batch):
+    finished = trainer.current_epoch == trainer.max_epochs and trainer.is_last_batch
+    if finished or trainer.fast_dev_run:  # type: ignore[attr-defined]
         return None
     if trainer.global_step >= trainer.max_steps > 0 and trainer.max_epochs != -1:
         return "--trainer.max_steps -1"
     timers = [callback for callback in trainer.callbacks if hasattr(callback, "time_remaining")]  # type: ignore[attr-defined]
-    return "--trainer.max_time null" if any((timer.time_remaining() or 0) < 0 for timer in timers) else None
+    left = [timer.time_remaining() for timer in timers]
+    return "--trainer.max_time null" if any(time is not None and time <= 0 for time in left) else None
 
 
 def _placement(device: str | None, accelerator: Any) -> dict[str, Any]:

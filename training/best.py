@@ -25,7 +25,9 @@ class BestWeights(Callback):
         check_choice("mode", mode, ("min", "max"))
         self.monitor, self.mode = monitor, mode
         self._module: int | None = None
-        self._forget()
+        self._loss, self._parting = math.inf, False
+        self._weights: dict[str, Tensor] = {}
+        self._latest: dict[str, Tensor] = {}
 
     def restart(self, module: LightningModule) -> None:
         """Go back to the best weights, and compare later validations only with each other."""
@@ -76,9 +78,7 @@ class BestWeights(Callback):
             self._loss, self._weights = state["loss"], state["weights"]
 
     def _forget(self) -> None:
-        self._loss, self._parting = math.inf, False
-        self._weights: dict[str, Tensor] = {}
-        self._latest: dict[str, Tensor] = {}
+        self._loss, self._parting, self._weights, self._latest = math.inf, False, {}, {}
 
 
 def changeable(module: Any) -> dict[str, Tensor]:

@@ -29,7 +29,7 @@ class Calibration(Callback):
 
     @torch.no_grad()
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        if self._done or not trainer.enable_validation or trainer.fast_dev_run:
+        if self._done or not trainer.enable_validation or trainer.fast_dev_run:  # type: ignore[attr-defined]
             return
         self._done = True
         try:

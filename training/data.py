@@ -126,7 +126,7 @@ class ScenarioData(SeededData):
         return Draw(**joined)
 
     def _recorded(self, split: str, indices: range, seed: int) -> dict[str, torch.Tensor]:
-        recorded = {}
+        recorded: dict[str, torch.Tensor] = {}
         for name, timeline in self._recordings.items():
             if split == "train":
                 recorded |= timeline.random(len(indices), derive_seed(seed, name))

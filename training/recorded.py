@@ -87,7 +87,7 @@ class RecordedData(SeededData):
 
     def _check_fit(self, path: object) -> None:
         batch = self._timeline.spread("train", range(4), 4)
-        signal = (self.pilots @ batch["channels"]).cdouble()
+        signal = (self.pilots @ batch["channels"]).to(torch.complex128)
         factor = complex((signal.conj() * batch["received"]).sum() / signal.abs().square().sum())
         if abs(factor - 1) > 0.2:
             warnings.warn(

@@ -63,7 +63,7 @@ def ranges() -> None:
     flags = [f"--data.scenario.{name}={value}" for name, value in MIDDLE.items()]
     point, ranged = trained("ranges-m2-l60", "point", *flags), trained("ranges-m2-l60", "ranges")
     receivers = {"point": Receiver(model=point), "ranges": Receiver(model=ranged)}
-    places: list[dict[str, float]] = [
+    places: list[dict[str, Any]] = [
         {},
         *({"snr_db": value} for value in (-10, 20)),
         *({"activity_rate": value} for value in (0.03, 0.17)),

@@ -27,7 +27,7 @@ def normal(*shape: int) -> np.ndarray:
     return ((rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 2**0.5).astype(np.complex64)
 
 
-def record(count: int) -> dict[str, np.ndarray]:
+def record(count: int) -> dict[str, Any]:
     """`count` sequences of J blocks. A device draws its state anew in one block of five."""
     active = rng.random((count, J, N)) < 0.1
     for block in range(1, J):
@@ -48,12 +48,12 @@ axes, false_alarms = figure.subplots(), np.logspace(-3, -1, 9).tolist()
 for (label, colour), style in zip(receiver_colours(truths).items(), ("o-", "o-", "s--"), strict=True):
     net = SIAMP(pilots, SoftThresholdDenoiser(), activity, layers, trainable=True)
     if keys := truths[label]:  # Without channels the loss is the cross-entropy of detection.
-        loaders = [
+        train_loader, validation_loader = (
             DataLoader(StackDataset(**{key: part[key] for key in ["received", *keys]}), batch_size=8)
             for part in (train, validation)
-        ]
+        )
         trainer = Trainer(max_epochs=1, accelerator="cpu", gradient_clip_val=10, **QUIET)
-        trainer.fit(ReceiverModule(net, learning_rate=0.04), *loaders)
+        trainer.fit(ReceiverModule(net, learning_rate=0.04), train_loader, validation_loader)
     with torch.no_grad():
         missed = detection_curve(net(test["received"]).score, torch.tensor(test["active"]), false_alarms)
     print(f"{label}: P_MD {missed[4]:.3f} at P_FA 0.01")

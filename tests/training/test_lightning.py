@@ -147,6 +147,14 @@ def test_ones_own_denoiser_is_compared_with_itself_and_named_when_loading(data, 
     assert torch.equal(weights(again), weights(module))
 
 
+def test_the_exact_reference_names_the_parts_that_it_runs(data, network, trainer):
+    module = ReceiverModule(network(MMSEDenoiser(), iteration="vamp", side_information="recurrent"))
+    trainer().validate(module, data, verbose=False)
+    expected = nmse(network(MMSEDenoiser(), trainable=False, iteration="vamp"), data.draw("validation", 0))
+    assert module.tallies["exact"].label == "exact MMSE, vamp, previous"
+    assert module.tallies["exact"].scalars()["nmse_db"] == pytest.approx(float(expected), abs=1e-3)
+
+
 def test_the_callbacks_can_be_swapped(data, network, trainer):
     def final(*callbacks, **settings):
         module, run = ReceiverModule(network(), **settings), trainer(max_epochs=3, callbacks=[*callbacks])
