@@ -26,7 +26,7 @@ def map_tensors(function: Callable[..., Any], *trees: Tree) -> Tree:
     return leaf(*trees) if isinstance(trees[0], Tensor) or is_dataclass(trees[0]) else tree_map(leaf, *trees)
 
 
-class Readable(Mapping[str, Any], dict):  # type: ignore[metaclass]
+class Readable(Mapping[str, Any], dict):  # type: ignore[misc]
     """Lets a frozen dataclass be read as a dict, which tools such as torchinfo need a module's output to be.
 
     They show the last value, so the names are listed in reverse.
@@ -34,7 +34,7 @@ class Readable(Mapping[str, Any], dict):  # type: ignore[metaclass]
 
     def __post_init__(self) -> None:
         # The compiler takes any two empty dicts for the same, whatever their attributes.
-        dict.__setitem__(self, "_", None)
+        dict.__setitem__(self, "_", None)  # type: ignore[index]
 
     def _names(self) -> list[str]:
         return [name for name, value in vars(self).items() if value is not None]

@@ -28,21 +28,30 @@ def test_in_a_process_of_its_own(request):
 
 
 @pytest.fixture
-def like_mps(standin):
+def there(request):
+    """A GPU where there is one. Else the stand-in, in deterministic mode."""
+    if torch.cuda.is_available() and not request.config.getoption("device"):
+        yield "cuda"
+        return
+    request.getfixturevalue("standin")
+    torch.use_deterministic_algorithms(True)
+    yield DEVICE
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
+def like_mps(request, there):
+    if there != DEVICE:
+        yield
+        return
     _devices.WITHOUT_DOUBLE.add(DEVICE)
-    with standin.forbidding("double"):
+    with request.getfixturevalue("standin").forbidding("double"):
         yield
     _devices.WITHOUT_DOUBLE.discard(DEVICE)
 
 
-@pytest.fixture
-def deterministic():
-    torch.use_deterministic_algorithms(True)
-    yield
-    torch.use_deterministic_algorithms(False)
-
-
-def test_it_refuses_what_a_gpu_refuses(standin, deterministic):
+@pytest.mark.usefixtures("there")
+def test_it_refuses_what_a_gpu_refuses(standin):
     there = torch.ones(3, device=DEVICE)
     for fault, message in [
         (lambda: there + torch.ones(3), "one device"),
@@ -58,8 +67,8 @@ def test_it_refuses_what_a_gpu_refuses(standin, deterministic):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_a_part_agrees_with_the_cpu_without_double_precision(like_mps, deterministic, name):
-    assert max(differences(CASES[name], DEVICE)) < TOLERANCE
+def test_a_part_agrees_with_the_cpu_without_double_precision(like_mps, there, name):
+    assert max(differences(CASES[name], there)) < TOLERANCE
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -80,30 +89,30 @@ def test_a_part_is_built_under_a_default_device_and_never_waits_for_it(standin, 
 
 
 @pytest.mark.parametrize("name", ["denoiser soft", "side information track"])
-def test_an_exported_program_moves(standin, name):
+def test_an_exported_program_moves(there, name):
     net, arguments, _ = CASES[name].build()
     inputs = arguments["received"], arguments["path_gain"]
     with torch.no_grad():
         program, expected = torch.export.export(net, inputs), net(*inputs).channels
         assert "cpu" not in program.graph_module.code
-        found = program.module().to(DEVICE)(*(tensor.to(DEVICE) for tensor in inputs)).channels
-    assert found.device.type == DEVICE and (found.cpu() - expected).norm() < 1e-4 * expected.norm()
+        found = program.module().to(there)(*(tensor.to(there) for tensor in inputs)).channels
+    assert found.device.type == there and (found.cpu() - expected).norm() < 1e-4 * expected.norm()
 
 
-def test_learning_and_saving(standin, deterministic, tmp_path):
+def test_learning_and_saving(there, tmp_path):
     found = []
-    for device in ("cpu", DEVICE):
+    for device in ("cpu", there):
         pilots = SMALL.make_pilots(device=device)
         received = SMALL.sample(pilots).received[0]
         net = SIAMP(pilots, MMSEDenoiser(), SMALL.activity, 3, trainable=True)
         gain = learn_statistics(pilots, received, rounds=1, num_layers=3).path_gain
         save_model(net, tmp_path / "model.safetensors")
         found.append(load_model(tmp_path / "model.safetensors", pilots)(received, gain).score)
-    assert found[1].device.type == DEVICE
+    assert found[1].device.type == there
     torch.testing.assert_close(found[1].cpu(), found[0], rtol=1e-2, atol=1e-2)
 
 
-def test_commands(standin, deterministic, data, tmp_path, monkeypatch, capsys):
+def test_commands(there, data, tmp_path, monkeypatch, capsys):
     def run(device):
         (tmp_path / device).mkdir()
         monkeypatch.chdir(tmp_path / device)
@@ -118,10 +127,10 @@ def test_commands(standin, deterministic, data, tmp_path, monkeypatch, capsys):
         results = json.loads(Path("experiment-v1.json").read_text())
         return dict(np.load("draws.npz")), dict(np.load("out.npz")), results["points"][0]["receivers"]["SI"]
 
-    here, there = run("cpu"), run(DEVICE)
-    assert np.array_equal(here[0]["pilots"], there[0]["pilots"])
-    assert np.allclose(here[0]["received"], there[0]["received"], rtol=1e-4, atol=1e-10)
-    assert np.array_equal(here[1]["active"], there[1]["active"]) and here[2]["counts"] == there[2]["counts"]
+    mine, theirs = run("cpu"), run(there)
+    assert np.array_equal(mine[0]["pilots"], theirs[0]["pilots"])
+    assert np.allclose(mine[0]["received"], theirs[0]["received"], rtol=1e-4, atol=1e-10)
+    assert np.array_equal(mine[1]["active"], theirs[1]["active"]) and mine[2]["counts"] == theirs[2]["counts"]
 
 
 def test_the_check_command(standin, monkeypatch, capsys):
@@ -147,12 +156,14 @@ class Accelerator(lightning.pytorch.accelerators.CPUAccelerator):
         pass
 
 
-def test_training(standin, tmp_path):
+def test_training(there, tmp_path):
     weights = []
-    for device in ("cpu", DEVICE):
+    for device in ("cpu", there):
         data = ScenarioData(SMALL, batch_size=2, steps_per_epoch=2, validation_sequences=2, test_sequences=2)
         module = ReceiverModule(SIAMP(data.pilots, MMSEDenoiser(), data.activity, 2, trainable=True))
-        strategy = lightning.pytorch.strategies.SingleDeviceStrategy(device, Accelerator())
+        strategy = lightning.pytorch.strategies.SingleDeviceStrategy(
+            torch.empty(0, device=device).device, Accelerator()
+        )
         quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
         trainer = lightning.Trainer(strategy=strategy, max_epochs=1, default_root_dir=tmp_path, **quiet)
         trainer.fit(module, data)

@@ -19,7 +19,7 @@ def onednn_can_take(*operands: Tensor) -> bool:
         return False
     if torch.compiler.is_compiling():  # An exported program must run without this package's operations.
         return _AVAILABLE and not _is_exporting()
-    return _AVAILABLE and torch.backends.mkldnn.enabled and not is_transformed()
+    return _AVAILABLE and bool(torch.backends.mkldnn.enabled) and not is_transformed()
 
 
 def onednn_linear(rows: Tensor, weight: Tensor) -> Tensor:
