@@ -95,6 +95,9 @@ class OnDevice(torch.Tensor):
     def numpy(self, *, force=False):
         return self.held.numpy(force=True) if force else super().numpy()
 
+    def __format__(self, spec):
+        return format(self.cpu(), spec)
+
     def __repr__(self):
         return f"OnDevice({self.held})"
 
