@@ -125,8 +125,8 @@ def _viewed_like(planes: Tensor, mean: Tensor) -> Tensor:
         raise ValueError("the prior's mean is complex, but the signal is real")
     if mean.shape[-1:] not in ((1,), planes.shape[1:2]):
         raise ValueError(
-            f"the prior's mean is {tuple(mean.shape)}, but M is {planes.shape[1]}: it must be (..., N, M), and a "
-            "state must come from a step on the same antennas"
+            f"the prior's mean is {tuple(mean.shape)}, but M is {planes.shape[1]}: it must be (..., N, M), "
+            "and a state must come from a step on the same antennas"
         )
     if mean.ndim < planes.ndim - 1:
         mean = mean[(None,) * (planes.ndim - 1 - mean.ndim)]
