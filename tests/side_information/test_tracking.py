@@ -44,6 +44,19 @@ def test_slow_channels_cut_the_misses_with_gains_or_without(problem):
     assert misses(p, "track", denoiser=MixtureDenoiser()) < plain / 5
 
 
+def test_without_gains_the_smoother_waits_for_the_blocks_to_settle_and_then_gains(problem):
+    p = problem(batch=1, **SMALL | {"time_correlation": 0.999, "equal_gains": True, "snr_db": 3, "blocks": 8})
+    with torch.no_grad():
+        plain, tracked = (
+            p.net(MixtureDenoiser(), 20, side_information=kind)(
+                p.received, return_layers=True
+            ).layers.channels
+            for kind in ("smooth", "track-smooth")
+        )
+    torch.testing.assert_close(tracked[:2], plain[:2])
+    assert (tracked[-1] - p.channels).norm() < 0.9 * (plain[-1] - p.channels).norm()
+
+
 def test_independent_channels_cost_little(problem):
     p = problem(batch=4, **CROWDED)
     assert misses(p, "track") < 1.1 * misses(p, "filter")
