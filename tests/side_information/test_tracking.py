@@ -41,7 +41,9 @@ def test_slow_channels_cut_the_misses_with_gains_or_without(problem):
     assert plain > 0.1
     for kind in ("track", "track-smooth"):
         assert misses(p, kind) < plain / 5
-    assert misses(p, "track", denoiser=MixtureDenoiser()) < plain / 5
+    assert (
+        misses(p, "track", denoiser=MixtureDenoiser()) < misses(p, "filter", denoiser=MixtureDenoiser()) / 3
+    )
 
 
 def test_without_gains_the_smoother_waits_for_the_blocks_to_settle_and_then_gains(problem):
