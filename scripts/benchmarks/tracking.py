@@ -3,6 +3,7 @@
 import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +17,12 @@ from torch_siamp.evaluation.results import Estimate, markdown_table
 from torch_siamp.simulation import Draw
 
 SEED, BLOCKS, FIRST = 100, 30, 16
-SMALL = {"devices": 500, "pilot_length": 50, "antennas": 4}
+Case = tuple[Scenario, torch.Tensor, Draw]
+SMALL: dict[str, Any] = {"devices": 500, "pilot_length": 50, "antennas": 4}
 PAPER = Receiver(damping=0.05, onsager="matrix", normalize_pilots=False)
 FILTER, TRACK = Receiver(side_information="filter"), Receiver(side_information="track")
-CURVES = {  # the receiver, the fading and the pilot lengths
+# The receiver, the fading and the pilot lengths.
+CURVES: dict[str, tuple[Receiver, dict[str, Any], tuple[int, ...]]] = {
     "paper, independent channels": (PAPER, {}, (230, 245, 260, 275)),
     "filter, independent channels": (FILTER, {}, (200, 230, 245, 260)),
     "track, 60 km/h": (TRACK, {"speed_kmh": 60}, (215, 230, 245, 260)),
@@ -57,7 +60,7 @@ def lengths(arguments: argparse.Namespace) -> None:
     print(markdown_table(rows), *save_figure(figure, arguments.out / "tracking"), sep="\n")
 
 
-def simulate(sequences: int, active=None, fading=None, **fields) -> tuple[Scenario, torch.Tensor, Draw]:
+def simulate(sequences: int, active: Any = None, fading: Any = None, **fields: Any) -> Case:
     scenario = Scenario(**{"blocks": BLOCKS} | SMALL | fields)
     pilots = scenario.make_pilots(SEED)
     return scenario, pilots, scenario.sample(pilots, sequences, SEED, active=active, fading=fading)
@@ -72,7 +75,9 @@ def scores(
     return net(draw.received, draw.path_gain if gains else None).score
 
 
-def missed(score: torch.Tensor, draw: Draw, blocks=slice(FIRST - 1, None), devices=slice(None)) -> str:
+def missed(
+    score: torch.Tensor, draw: Draw, blocks: slice = slice(FIRST - 1, None), devices: slice = slice(None)
+) -> str:
     return f"{missed_detection(score[:, blocks, devices], draw.active[:, blocks, devices]):.4f}"
 
 
@@ -92,7 +97,7 @@ def events(arguments: argparse.Namespace) -> None:
     """A mix of speeds, channels that jump, an overloaded block, and devices that stay active for long."""
     count, rows = arguments.sequences, [["case", "filter", "track"]]
 
-    def compare(case, parts: dict[str, dict[str, slice]]) -> None:
+    def compare(case: Case, parts: dict[str, dict[str, slice]]) -> None:
         both = [scores(*case, kind) for kind in ("filter", "track")]
         rows.extend(
             [name, *(missed(score, case[2], **part) for score in both)] for name, part in parts.items()

@@ -84,7 +84,9 @@ class PosteriorMean(RadialDenoiser):
         slopes = torch.addcmul(slopes, spread, row_energy(gap), value=1 / antennas)
         jacobian = None
         if matrix:
-            jacobian = gram(gap, gap * spread) + linearize_radial(planes, energy, diagonal, slope, True)[2]
+            radial = linearize_radial(planes, energy, diagonal, slope, True).jacobian
+            assert radial is not None
+            jacobian = radial + gram(gap, gap * spread)
         return Linearized(torch.addcmul(planes * shrinkage, gap, near), slopes, jacobian)
 
     def _evidence(self, planes: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
