@@ -61,7 +61,8 @@ def lengths(arguments: argparse.Namespace) -> None:
 
 
 def simulate(sequences: int, active: Any = None, fading: Any = None, **fields: Any) -> Case:
-    scenario = Scenario(**{"blocks": BLOCKS} | SMALL | fields)
+    fields = {"blocks": BLOCKS} | SMALL | fields
+    scenario = Scenario(**fields)
     pilots = scenario.make_pilots(SEED)
     return scenario, pilots, scenario.sample(pilots, sequences, SEED, active=active, fading=fading)
 
