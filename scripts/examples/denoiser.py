@@ -67,7 +67,7 @@ for _ in range(2 if SMALL else 100):
 
 figure = Figure(figsize=(9, 3.6), layout="constrained")
 left, right = figure.subplots(1, 2)
-receivers = {"none, MMSE": SIAMP(pilots, MMSEDenoiser(), scenario.activity, layers), "neighbours": net}
+receivers = {"none, MMSE": SIAMP(pilots, MMSEDenoiser(), scenario.activity, layers), "yours": net}
 colours, rates = receiver_colours(receivers), torch.logspace(-3, -1, 15).tolist()
 for name, receiver in receivers.items():
     with torch.no_grad():
@@ -76,7 +76,7 @@ for name, receiver in receivers.items():
     print(f"{label}: P_MD {missed_detection(score, test.active):.3f}")
     left.loglog(rates, detection_curve(score, test.active, rates), color=colours[name], label=label)
 weights = net.get_parameter("layers.0.denoiser.mix.weight").detach().flatten()
-right.bar(range(-REACH, REACH + 1), weights, color=colours["neighbours"])
+right.bar(range(-REACH, REACH + 1), weights, color=colours["yours"])
 left.set(xlabel=r"$P_\mathrm{FA}$", ylabel=r"$P_\mathrm{MD}$")
 right.set(xlabel="place of the neighbour", ylabel="learned weight")
 left.legend(title="denoiser")

@@ -67,7 +67,7 @@ axes = figure.subplots()
 receivers = {
     kind: SIAMP(pilots, MMSEDenoiser(), chain, layers, side_information=kind) for kind in ("none", "filter")
 }
-receivers["GRU"] = net
+receivers["yours, a GRU"] = net
 for name, colour in receiver_colours(receivers).items():
     with torch.no_grad():
         score = receivers[name](test.received, test.path_gain).score
