@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, max_pool1d
 
 from torch_siamp import SIAMP, Denoiser, MMSEDenoiser, Prior, Scenario
-from torch_siamp.evaluation import detection_curve, missed_detection, receiver_colours
+from torch_siamp.evaluation import RECEIVER_COLOURS, detection_curve, missed_detection
 from torch_siamp.simulation import Draw
 
 SMALL = "--small" in sys.argv
@@ -67,14 +67,14 @@ for _ in range(2 if SMALL else 100):
 
 figure = Figure(figsize=(9, 3.6), layout="constrained")
 left, right = figure.subplots(1, 2)
-receivers = {"none, MMSE": SIAMP(pilots, MMSEDenoiser(), scenario.activity, layers), "yours": net}
-colours, rates = receiver_colours(receivers), torch.logspace(-3, -1, 15).tolist()
+receivers = {"MMSE": SIAMP(pilots, MMSEDenoiser(), scenario.activity, layers), "yours": net}
+colours = {"MMSE": RECEIVER_COLOURS["none"], "yours": "#E6194B"}
+rates = torch.logspace(-3, -1, 15).tolist()
 for name, receiver in receivers.items():
     with torch.no_grad():
         score = receiver(test.received, test.path_gain).score
-    label = name.removeprefix("none, ")
-    print(f"{label}: P_MD {missed_detection(score, test.active):.3f}")
-    left.loglog(rates, detection_curve(score, test.active, rates), color=colours[name], label=label)
+    print(f"{name}: P_MD {missed_detection(score, test.active):.3f}")
+    left.loglog(rates, detection_curve(score, test.active, rates), color=colours[name], label=name)
 weights = net.get_parameter("layers.0.denoiser.mix.weight").detach().flatten()
 right.bar(range(-REACH, REACH + 1), weights, color=colours["yours"])
 left.set(xlabel=r"$P_\mathrm{FA}$", ylabel=r"$P_\mathrm{MD}$")

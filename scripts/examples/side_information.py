@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, Result, Scenario, SideInformation
-from torch_siamp.evaluation import missed_detection, receiver_colours
+from torch_siamp.evaluation import RECEIVER_COLOURS, missed_detection
 from torch_siamp.simulation import Draw
 
 SMALL = "--small" in sys.argv
@@ -68,12 +68,12 @@ receivers = {
     kind: SIAMP(pilots, MMSEDenoiser(), chain, layers, side_information=kind) for kind in ("none", "filter")
 }
 receivers["yours, a GRU"] = net
-for name, colour in receiver_colours(receivers).items():
+for name, receiver in receivers.items():
     with torch.no_grad():
-        score = receivers[name](test.received, test.path_gain).score
+        score = receiver(test.received, test.path_gain).score
     missed = [missed_detection(score[:, j], test.active[:, j]) for j in range(blocks)]
     print(f"{name}: P_MD {missed[-1]:.3f} in the last block")
-    axes.plot(range(1, blocks + 1), missed, "o-", color=colour, label=name)
+    axes.plot(range(1, blocks + 1), missed, "o-", color=RECEIVER_COLOURS.get(name, "#E6194B"), label=name)
 axes.set(xlabel="block", ylabel=r"$P_\mathrm{MD}$ at $P_\mathrm{FA}$ = 0.01", ylim=(0, None))
 axes.legend(title="side information")
 figure.savefig("side_information.png", dpi=110)
