@@ -5,25 +5,12 @@ use_directory_urls: false # so that site/index.html opens without a server
 nav:
   - Home: index.md # the README
   - tutorial.md
-  - How to:
-      - gallery.md
-      - denoisers.md
-      - side-information.md
-      - pilots.md
-      - pytorch-tools.md
-      - training.md
-      - simulation.md
-      - evaluation.md
-  - Reference:
-      - algorithm.md
-      - commands.md
-      - files.md
-      - architecture.md
-      - api.md
-  - Results:
-      - reproduction.md
-      - beyond-the-paper.md
-      - performance.md
+  - gallery.md
+  - Replace a part: [pilots.md, denoisers.md, layers.md, side-information.md, pytorch-tools.md]
+  - Run experiments: [simulation.md, training.md, evaluation.md, recordings.md]
+  - Use other methods: [no-gains.md, tracking.md, recurrent.md, many-antennas.md]
+  - Reference: [algorithm.md, commands.md, files.md, architecture.md, api.md]
+  - Results: [which-receiver.md, reproduction.md, beyond-the-paper.md, trained-models.md, performance.md]
 
 theme:
   name: material
