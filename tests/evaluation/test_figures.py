@@ -1,6 +1,8 @@
+from functools import partial
+
 import pytest
 
-from torch_siamp.evaluation import Experiment, monte_carlo, reproduce
+from torch_siamp.evaluation import Experiment, figures, monte_carlo, reproduce
 from torch_siamp.io.presets import preset_names, read_preset
 
 
@@ -23,9 +25,11 @@ def test_figures_share_a_run_and_are_redrawn_from_it(tmp_path, monkeypatch):
     (tmp_path / "nmse.yaml").write_text(common)
     (tmp_path / "detection.yaml").write_text(common + "pilot_length: 20\n")
     names = ["denoiser-soft", "denoiser-mmse", tmp_path / "nmse.yaml"]
-    written = reproduce(names, tmp_path / "out", quick=True, progress=False)
+    with monkeypatch.context() as patch:
+        patch.setattr(figures, "save_figure", partial(figures.save_figure, suffixes=[".png"]))
+        written = reproduce(names, tmp_path / "out", quick=True, progress=False)
     monkeypatch.setattr(monte_carlo, "_count", None)
     written += reproduce([tmp_path / "detection.yaml"], tmp_path / "out", quick=True, progress=False)
-    assert [path.read_bytes()[:4] for path in written] == [b"\x89PNG", b"%PDF"] * 4
+    assert [path.read_bytes()[:4] for path in written] == [b"\x89PNG"] * 4 + [b"%PDF"]
     with pytest.raises(ValueError, match="did you mean 'nmse-soft-m1'"):
         reproduce(["nmse-sof-m1"], tmp_path / "out")

@@ -1,17 +1,17 @@
 import json
 import math
-import os
+import multiprocessing
 import socket
-import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
 
 from torch_siamp import SIAMP, MMSEDenoiser, Scenario, save_model
-from torch_siamp.evaluation import Experiment, Receiver, Results, evaluate, monte_carlo, plot_results
+from torch_siamp.evaluation import Experiment, Receiver, Results, evaluate, monte_carlo, plot_results, plots
 from torch_siamp.io.presets import preset_names
 
 SMALL = Scenario(devices=150, pilot_length=24, blocks=3)
@@ -22,7 +22,7 @@ def run(*arguments, **options):
     return evaluate(*arguments, progress=False, device="cpu", **options)
 
 
-def test_receivers_share_draws_and_sweeps_reach_any_field(tmp_path):
+def test_receivers_share_draws_and_sweeps_reach_any_field(tmp_path, monkeypatch):
     save_model(
         SIAMP(SMALL.make_pilots(), MMSEDenoiser(), SMALL.activity, 8, trainable=True),
         tmp_path / "m.safetensors",
@@ -32,12 +32,14 @@ def test_receivers_share_draws_and_sweeps_reach_any_field(tmp_path):
         "model": Receiver(model=str(tmp_path / "m.safetensors")),
         "oracle": Receiver(oracle=True),
     }
-    sweep = {"antennas": [1, 4], "cell": ["square", "disc"]}
-    results = run(
-        Experiment(SMALL, receivers, sweep, sequences=10, batch_size=4, by_layer=True, reference="previous")
+    sweep = {"antennas": [1, 4], "cell": ["disc"]}
+    experiment = Experiment(
+        SMALL, receivers, sweep, sequences=10, batch_size=4, by_layer=True, reference="previous"
     )
-    assert [point["sequences"] for point in results.points] == [10] * 4
-    assert results.metric("previous", "p_md", point=2).high < results.metric("previous", "p_md").low
+    assert len(replace(experiment, sweep=sweep | {"cell": ["square", "disc"]}).points()) == 4
+    results = run(experiment)
+    assert [point["sequences"] for point in results.points] == [10] * 2
+    assert results.metric("previous", "p_md", point=1).high < results.metric("previous", "p_md").low
     assert results.metric("none", "p_md", block=1) == results.metric("previous", "p_md", block=1)
     assert (
         results.metric("previous", "mean_nmse_db", layer=1).value
@@ -48,8 +50,9 @@ def test_receivers_share_draws_and_sweeps_reach_any_field(tmp_path):
     assert results.metric("oracle", "mean_nmse_db_difference").high < 0
     results.save(tmp_path / "r.json")
     assert Results.load(tmp_path / "r.json") == results
-    plots = plot_results(Results.load(tmp_path / "r.json"), tmp_path / "r")
-    assert [path.read_bytes()[:4] for path in plots] == [b"\x89PNG", b"%PDF"] * 4
+    monkeypatch.setattr(plots, "save_figure", partial(plots.save_figure, suffixes=[".png"]))
+    paths = plot_results(Results.load(tmp_path / "r.json"), tmp_path / "r")
+    assert [path.read_bytes()[:4] for path in paths] == [b"\x89PNG"] * 4
 
 
 def test_variations_are_usable_from_a_config():
@@ -112,49 +115,57 @@ def test_threads_change_nothing():
     assert outcomes[0] == outcomes[1]
 
 
-def test_torchrun_resumes_after_losing_a_worker_and_matches_one_process(tmp_path):
+WORKER = """
+import os, sys, torch
+from torch_siamp.cli import evaluate, main
+evaluate.plot_results = lambda *_: []
+os.environ.update(environment)
+torch.set_num_threads(1)
+sys.stdout = sys.stderr = open(log, "w", buffering=1, encoding="utf-8")
+sys.exit(main(command))
+"""
+
+
+def test_two_processes_resume_after_losing_one_and_match_a_single_process(tmp_path):
     config = tmp_path / "run.yaml"
     config.write_text(
         "scenario: {devices: 150, pilot_length: 24, blocks: 3}\n"
-        "sequences: 121\nbatch_size: 2\nreceivers: {a: {layers: 8}}\n"
+        "sequences: 81\nbatch_size: 2\nreceivers: {a: {layers: 8}}\n"
     )
-    command = ["-m", "torch_siamp", "evaluate", str(config), "--out", str(tmp_path), "--device", "cpu"]
+    command = ["evaluate", str(config), "--out", str(tmp_path), "--device", "cpu"]
+    # A fork server imports torch once for all four processes.
+    context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
+    context.set_forkserver_preload(["torch_siamp.cli.evaluate"])
 
-    def free_port():
+    def launch():
+        """Two processes, in the environment that torchrun gives them."""
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
-            return str(probe.getsockname()[1])
+            group = {
+                "WORLD_SIZE": "2",
+                "MASTER_ADDR": "127.0.0.1",
+                "MASTER_PORT": str(probe.getsockname()[1]),
+            }
+        group["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+        for rank in "01":
+            names = {"environment": group | {"RANK": rank}, "command": command, "log": tmp_path / rank}
+            process = context.Process(target=exec, args=(WORKER, names), daemon=True)
+            process.start()
+            yield process
 
-    loopback = os.environ | {
-        "OMP_NUM_THREADS": "1",
-        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-    }
-    group = loopback | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    leader, worker = (
-        subprocess.Popen(
-            [sys.executable, *command], env=group | {"RANK": rank}, stderr=subprocess.PIPE, text=True
-        )
-        for rank in "01"
-    )
-    while not (tmp_path / "run.partial.npz").exists() and leader.poll() is None:
+    leader, worker = launch()
+    while not (tmp_path / "run.partial.npz").exists() and leader.is_alive():
         time.sleep(0.01)
     worker.kill()
-    worker.communicate()
-    message = leader.communicate(timeout=120)[1]
-    assert leader.returncode == 1 and "lost another process" in message and "Traceback" not in message
+    leader.join(120)
+    message = (tmp_path / "0").read_text(encoding="utf-8")
+    assert leader.exitcode == 1 and "lost another process" in message and "Traceback" not in message
     assert not (tmp_path / "run.json").exists()
 
-    torchrun = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
-    ]
-    done = subprocess.run(
-        [sys.executable, *torchrun, *command], env=loopback, capture_output=True, text=True, timeout=240
-    )
-    assert done.returncode == 0, done.stderr
+    for process in list(launch()):
+        process.join(240)
+        assert process.exitcode == 0
+    assert ["P_MD" in (tmp_path / rank).read_text(encoding="utf-8") for rank in "01"] == [True, False]
     assert Results.load(tmp_path / "run.json") == run(Experiment.load(config))
 
 

@@ -16,7 +16,7 @@ from .options import check_size, draw_size, parse_changes
 
 
 def run(arguments: Namespace) -> None:
-    model, source = getattr(arguments, "model", None), arguments.scenario
+    model, source = arguments.model, arguments.scenario
     pilots, default = _from_model(model) if model else (None, "paper-mmse-m2")
     scenario = Scenario.load(source or default, **parse_changes(arguments.changes))
     inputs = [source, arguments.trace, model, scenario.fading_file]
@@ -26,8 +26,8 @@ def run(arguments: Namespace) -> None:
         trace = load_trace(
             arguments.trace,
             devices=None if pilots is None else pilots.shape[1],
-            block_duration=getattr(arguments, "block_duration", None),
-            first_index=getattr(arguments, "first_index", None),
+            block_duration=arguments.block_duration,
+            first_index=arguments.first_index,
             max_gb=arguments.max_gb,
         )
         scenario = replace(scenario, blocks=trace.shape[0], devices=trace.shape[1])

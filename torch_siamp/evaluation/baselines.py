@@ -40,8 +40,8 @@ class ScaledSoftThreshold(SoftThresholdDenoiser):
 def oracle_lmmse(pilots: Any, received: Any, active: Any, path_gain: Any, noise_variance: float) -> Tensor:
     """The LMMSE estimate (..., J, N, M) given the true support `active` (..., J, N), the gains and σ².
 
-    Under Rayleigh fading no receiver has a lower mean squared error. Real pilots and a real signal give a
-    real estimate.
+    Under Rayleigh fading that is independent between blocks, no receiver has a lower mean squared error.
+    Real pilots and a real signal give a real estimate.
     """
     matrix = pilots.matrix() if isinstance(pilots, Pilots) else as_tensor("pilots", pilots)
     real = not (matrix.is_complex() or as_tensor("received", received).is_complex())

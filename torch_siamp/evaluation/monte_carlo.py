@@ -104,7 +104,7 @@ def _count(
     pilots = scenario.make_pilots(derive_seed("evaluate", experiment.seed), device=device)
     runners = {}
     for label, receiver in experiment.receivers.items():
-        with _naming(label):
+        with _naming(label), torch.device("cpu"):  # the default in the threads that will run it
             runners[label] = prepare_any(label, receiver, scenario, pilots)
 
     @torch.no_grad()

@@ -1,0 +1,139 @@
+"""`siamp compare`, and users' own parts and pilots on the command line."""
+
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from torch_siamp import SIAMP, MMSEDenoiser, Prior, Scenario, save_model
+from torch_siamp.cli import main
+from torch_siamp.evaluation import Experiment, Receiver, Results, ScaledSoftThreshold, evaluate
+from torch_siamp.evaluation.regimes import REGIMES, load_regimes, regime_tables
+
+TINY = Scenario(devices=60, pilot_length=24, blocks=2)
+SMALL = [
+    "--set=scenario={devices: 60, pilot_length: 24, blocks: 2}",
+    "--set=first_block=1",
+    "--set=sequences=2",
+    "--device=cpu",
+]
+OWN = """
+from torch_siamp import MMSEDenoiser
+
+class Mine(MMSEDenoiser):
+    pass
+
+def matched(scenario, pilots):
+    return lambda received, gain: (pilots.mH @ received).norm(dim=-1)
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    Path("own_parts.py").write_text(OWN)
+    yield
+    sys.modules.pop("own_parts", None)
+
+
+def run(receivers, **options):
+    return evaluate(Experiment(TINY, receivers, sequences=2, **options), progress=False, device="cpu")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_regimes_with_receivers_of_their_own_run_and_share_a_table():
+    names, found = ["no-gains", "few-layers"], {}
+    assert tuple(load_regimes((), {}, ["filter"])) == REGIMES
+    for name, regime in load_regimes(names, {}, ()).items():
+        scenario = replace(regime.scenario, devices=40, pilot_length=20, blocks=1)
+        receivers = {
+            label: replace(each, layers=2)
+            if isinstance(each, Receiver) and not (each.oracle or each.model)
+            else each
+            for label, each in regime.receivers.items()
+        }
+        small = replace(regime, scenario=scenario, receivers=receivers, sequences=2, first_block=1)
+        found[name] = evaluate(small, progress=False, device="cpu")
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in regime_tables(found).splitlines()]
+    assert rows[2] == ["receiver", *names] and rows[-1][0] == "oracle"
+    trained = next(row for row in rows if row[:1] == ["trained"])
+    assert trained[1:] == ["-", f"{found['few-layers'].metric('trained', 'p_md'):.3f}"]
+
+
+def test_compare_takes_a_users_function_and_class(folder, capsys):
+    own = ["--add=mf=own_parts.matched", "--add=mine={denoiser: own_parts.Mine, side_information: filter}"]
+    assert main(["compare", "paper", "--only=filter", *own, *SMALL]) == 0
+    assert capsys.readouterr().out.count("| mf ") == 3
+    results = Results.load("siamp-results/regime-paper.json")
+    assert list(results.config["receivers"]) == ["filter", "mf", "mine"]
+    assert results.metric("mine", "mean_nmse_db_difference") == pytest.approx((0, 0, 0), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["no-gain"], "did you mean 'no-gains'"),
+        (["--only=filtre"], "did you mean 'filter'"),
+        (["--add=own_parts.matched"], "LABEL=RECEIVER"),
+        (["--add=omp=own_parts.matched"], "another label"),
+        (["--set=sweep={antennas: [1, 2]}"], "siamp evaluate regime-paper"),
+        (["no-gains", "--only=oracle", "--add=mine={layers: 2}"], "receiver 'mine': path_gain is missing"),
+    ],
+)
+def test_compare_says_what_is_wrong(folder, capsys, flags, message):
+    assert main(["compare", *flags, *SMALL]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_simulate_sends_a_models_pilots(folder, capsys):
+    pilots = TINY.make_pilots(7)
+    for name, trainable in (("own", ["pilots"]), ("plain", True)):
+        net = SIAMP(pilots, MMSEDenoiser(), TINY.activity, 2, trainable=trainable)
+        save_model(net, f"{name}.safetensors", scenario=TINY)
+    assert main(["simulate", "--model=own.safetensors", "--device=cpu"]) == 0
+    with np.load("siamp-draws.npz") as draws:
+        np.testing.assert_allclose(draws["pilots"], pilots, atol=1e-6)
+        noise = draws["received"] - pilots.numpy() @ draws["true_channels"]
+    assert noise.shape == (2, 24, 2) and noise.var() / TINY.noise_variance == pytest.approx(1, abs=0.4)
+    assert main(["simulate", "--model=plain.safetensors"]) == 1
+    assert "no pilots of its own" in capsys.readouterr().err
+
+
+def test_gains_can_be_withheld():
+    seen = []
+
+    def spy(scenario, pilots):
+        return lambda y, gain: (seen.append(gain), (pilots.mH @ y).norm(dim=-1))[1]
+
+    mixture, oracle = Receiver("mixture", 3), Receiver(oracle=True)
+    hidden = run({"spy": spy, "mixture": mixture, "oracle": oracle}, known_gains=False)
+    told = run({"told": mixture, "mixture": replace(mixture, known_gains=False), "oracle": oracle})
+    assert seen == [None] and told.metric("mixture", "mean_nmse_db_difference").value != 0
+    for label in ("mixture", "oracle"):
+        assert hidden.metric(label, "mean_nmse_db") == told.metric(label, "mean_nmse_db")
+
+
+def test_cpu_time_reads_the_threads_clock(monkeypatch):
+    ticks = iter([1.0, 3.0])
+    monkeypatch.setattr(time, "thread_time", lambda: next(ticks))
+    assert run({"a": Receiver(layers=1)}, cpu_time=True).seconds_per_block("a") == 0.5
+
+
+def test_another_default_device_changes_no_evaluation():
+    with torch.device("meta"):
+        got = run({"a": Receiver(layers=2)})
+    assert got == run({"a": Receiver(layers=2)})
+
+
+def test_the_scaled_soft_threshold():
+    prior = Prior(log_odds=torch.zeros(1), antennas=1, threshold=torch.ones(1))
+    assert ScaledSoftThreshold(1.5)(torch.tensor([[4 + 0j]]), torch.ones(1), prior).item() == pytest.approx(
+        2.5
+    )
+    with pytest.raises(ValueError, match="factor must be positive"):
+        ScaledSoftThreshold(0)
