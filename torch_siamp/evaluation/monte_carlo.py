@@ -196,7 +196,7 @@ def _resume(experiment: Experiment, path: Path | None, device: torch.device) -> 
     source = path if path.exists() else _partial(path)
     state = Progress(Results.load(path)) if path.exists() else Progress.load(source)
     # Earlier releases had fewer fields.
-    stored = {"known_gains": True, "cpu_time": False} | state.results.config
+    stored: dict[str, Any] = {"known_gains": True, "cpu_time": False} | state.results.config
     stored["scenario"] = asdict(Scenario()) | stored.get("scenario", {})
     if differing := [name for name, value in config.items() if stored.get(name) != value]:
         advice = f"set seed to {stored.get('seed')}, " * (differing == ["seed"])
