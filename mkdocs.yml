@@ -17,6 +17,8 @@ theme:
   font: false # nothing comes from another host
   features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
