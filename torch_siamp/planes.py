@@ -8,9 +8,11 @@ for each device, (..., N), and for each block, (..., 1), broadcast against them.
 import torch
 from torch import Tensor
 
+from ._inputs import is_untracked
+
 __all__ = ["block_norm", "from_planes", "inner", "mean_power", "row_energy", "to_planes"]
 
-_FEW = 2**12
+_FEW, _CACHED = 2**12, 2**17
 
 
 def to_planes(matrices: Tensor) -> Tensor:
@@ -25,6 +27,9 @@ def from_planes(planes: Tensor) -> Tensor:
 
 def row_energy(planes: Tensor) -> Tensor:
     """‖u‖² of each device, (..., N)."""
+    if planes.is_cpu and len(planes) == 2 and planes.numel() > _CACHED and is_untracked(planes):
+        real, imag = planes.unbind()  # One more operation, but half the memory to go through.
+        return (real * real).addcmul_(imag, imag).sum(0)
     return (planes * planes).sum((0, 1))
 
 

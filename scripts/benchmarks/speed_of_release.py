@@ -2,14 +2,12 @@
 
 import importlib.util
 import io
-import multiprocessing
 import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,17 +19,15 @@ RELEASE = "d7522f5"
 ROOT = Path(__file__).parents[2]
 # The batch, the blocks, the layers, the turns, and keywords of SIAMP.
 WORK: dict[str, tuple[int, int, int, int, dict[str, Any]]] = {
-    "one stream": (1, 10, 60, 21, {}),
-    "batch 64": (64, 2, 60, 11, {}),
-    "training step": (16, 3, 10, 21, {"trainable": True}),
+    "one stream": (1, 4, 60, 61, {}),
+    "batch 64": (64, 1, 60, 41, {}),
+    "training step": (16, 3, 10, 31, {"trainable": True}),
     "smoothing": (1, 64, 60, 7, {"side_information": "smooth"}),
 }
 
 
 @cache
 def package(root: str) -> Any:
-    for name in [name for name in sys.modules if name.partition(".")[0] == "torch_siamp"]:
-        del sys.modules[name]
     spec = importlib.util.spec_from_file_location("torch_siamp", f"{root}/torch_siamp/__init__.py")
     assert spec is not None and spec.loader is not None
     module = sys.modules["torch_siamp"] = importlib.util.module_from_spec(spec)
@@ -59,9 +55,22 @@ def work(root: str, name: str, denoiser: str, device: torch.device) -> Callable[
     return step
 
 
-def turn(root: str, name: str, denoiser: str, device: torch.device) -> float:
-    """The pause lets the other process's threads stop spinning."""
-    return seconds(work(root, name, denoiser, device), device, pause=0.05)
+def serve(root: str, device: torch.device) -> None:
+    """Time the work that each line of input names. The pause lets the other's threads stop spinning."""
+    for line in sys.stdin:
+        name, denoiser = line.strip().split(",")
+        print(seconds(work(root, name, denoiser, device), device, pause=0.05), flush=True)
+
+
+def start(root: Path | str, device: torch.device) -> subprocess.Popen[str]:
+    command = [sys.executable, __file__, str(root), str(device)]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def turn(process: subprocess.Popen[str], name: str, denoiser: str) -> float:
+    assert process.stdout is not None
+    print(f"{name},{denoiser}", file=process.stdin, flush=True)
+    return float(process.stdout.readline())
 
 
 def against_release(device: torch.device) -> Iterator[str]:
@@ -69,20 +78,19 @@ def against_release(device: torch.device) -> Iterator[str]:
     if archive.returncode:
         yield f"release: skipped, since this is not a clone that holds {RELEASE}"
         return
-    context = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as folder,
         tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files,
-        ProcessPoolExecutor(1, context) as old,
-        ProcessPoolExecutor(1, context) as new,
+        start(folder, device) as old,
+        start(ROOT, device) as new,
     ):
         files.extractall(folder, filter="data")
-        sides = (old, folder), (new, str(ROOT))
         for name, (*_, turns, options) in WORK.items():
             for denoiser in ("MMSEDenoiser", "SoftThresholdDenoiser")[: 2 - ("side_information" in options)]:
-                times = [
-                    [pool.submit(turn, root, name, denoiser, device).result() for pool, root in sides]
-                    for _ in range(turns + 1)
-                ]
-                low, middle, high = statistics.quantiles(now / then for then, now in times[1:])
+                ratios = [turn(new, name, denoiser) / turn(old, name, denoiser) for _ in range(turns + 1)]
+                low, middle, high = statistics.quantiles(ratios[1:])
                 yield f"{name}, {denoiser}: {middle:.2f} x {RELEASE}'s time (quartiles {low:.2f}, {high:.2f})"
+
+
+if __name__ == "__main__":
+    serve(sys.argv[1], torch.device(sys.argv[2]))

@@ -12,6 +12,8 @@ from .onednn import onednn_can_take, onednn_linear, packed_linear
 # With many rows oneDNN beats torch's own product only through AVX-512, which that does not use on AMD.
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 _MOST_AXES = 6
+# Six packed planes of this many entries take 50 MB. They save about a tenth of the products' time.
+_MOST_PACKED = 2**21
 
 
 def choose_products(planes: Tensor, matched: Tensor, rows: int) -> Callable[[Tensor, Tensor], Products]:
@@ -121,19 +123,25 @@ class _ThreeProducts:
 class _ThreeOneDNNProducts(_ThreeProducts):
     """The same three products by oneDNN, for operands that need no gradient."""
 
+    def __init__(self, planes: Tensor, matched: Tensor) -> None:
+        super().__init__(planes, matched)
+        self.down = [*planes.unbind(), self.summed]
+        self.up = [*matched.mT.unbind(), self.matched_sum.T]
+        self.linear = packed_linear if self.summed.numel() <= _MOST_PACKED else onednn_linear
+
     def project(self, channels: Tensor) -> Tensor:
         if channels.requires_grad:
             return super().project(channels)
         real, imag = channels.flatten(1, -2).unbind()
-        first, second = onednn_linear(real, self.planes[0]), onednn_linear(imag, self.planes[1])
-        mixed = onednn_linear(real + imag, self.summed).sub_(first).sub_(second)
+        first, second = self.linear(real, self.down[0]), self.linear(imag, self.down[1])
+        mixed = self.linear(real + imag, self.down[2]).sub_(first).sub_(second)
         return torch.stack([first.sub_(second), mixed]).view(*channels.shape[:-1], -1)
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
         if residual.requires_grad or channels.requires_grad:
             return super().match(residual, channels)
         real, imag = residual.flatten(1, -2).unbind()
-        total = channels.flatten(1, -2) + onednn_linear(imag, self.matched_sum.T)
-        total[0].add_(onednn_linear(real - imag, self.matched[0].T))
-        total[1].sub_(onednn_linear(real + imag, self.matched[1].T))
+        total = channels.flatten(1, -2) + self.linear(imag, self.up[2])
+        total[0].add_(self.linear(real - imag, self.up[0]))
+        total[1].sub_(self.linear(real + imag, self.up[1]))
         return total.view_as(channels)

@@ -30,7 +30,7 @@ def onednn_linear(rows: Tensor, weight: Tensor) -> Tensor:
 
 
 def packed_linear(rows: Tensor, weight: Tensor, plus: Tensor | None = None) -> Tensor:
-    """The same for few rows, with a packed copy that is kept for as long as `weight` lives."""
+    """The same with a packed copy that is kept for as long as `weight` lives."""
     if torch.compiler.is_compiling():
         return torch.ops.torch_siamp.linear(rows, weight, True, plus)
     return _linear(rows, weight, True, plus)
