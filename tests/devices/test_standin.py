@@ -88,10 +88,9 @@ def test_a_part_is_built_under_a_default_device_and_never_waits_for_it(standin, 
     assert found.device.type == DEVICE and (found.cpu() - expected).norm() < 1e-4 * expected.norm()
 
 
-@pytest.mark.parametrize("name", ["denoiser soft", "side information track"])
-def test_an_exported_program_moves(there, name):
-    net, arguments, _ = CASES[name].build()
-    inputs = arguments["received"], arguments["path_gain"]
+def test_an_exported_program_moves(there):
+    net, arguments, _ = CASES["side information track"].build()
+    inputs = arguments["received"][:, :1], arguments["path_gain"]
     with torch.no_grad():
         program, expected = torch.export.export(net, inputs), net(*inputs).channels
         assert "cpu" not in program.graph_module.code

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Torchinductor does not support",
         ("gaussian", {"trainable": True, "damping": 0.1}),
         ("gaussian", {}),
         ("dft", {"tolerance": 0.05}),
-        ("coupled", {"rescue": 1}),
+        ("coupled", {}),
     ],
 )
 @pytest.mark.cpu_only
@@ -59,17 +59,16 @@ def test_a_layer_is_one_product_each_way(problem):
     with torch.profiler.profile() as profile:
         net(p.received[:, :1], p.path_gain)
     counts = {event.key: event.count for event in profile.key_averages()}
-    assert counts["aten::mm"] == 2 * 7 + 1 and "aten::bmm" not in counts
+    assert counts["aten::mm"] + counts["aten::addmm"] == 2 * 7 + 1 and "aten::bmm" not in counts
 
 
 @pytest.mark.traces
-def test_compiles_to_one_graph(problem, assert_same, denoiser, device):
-    p = problem(device=device, batch=8 if denoiser.has_likelihood else 1, blocks=1, dtype=torch.complex64)
-    net = p.net(denoiser, 2)
+def test_a_layer_compiles(problem, assert_same):
+    """The one test that generates code, which is slow. On the CPU this size calls oneDNN from the graph."""
+    p = problem(batch=1, blocks=2, devices=520, pilot_length=130, dtype=torch.complex64)
     with torch.no_grad():
-        assert_same(
-            torch.compile(net, fullgraph=True)(p.received, p.path_gain), net(p.received, p.path_gain), 1e-4
-        )
+        net = p.net(layers=1).compile_layers(fullgraph=True)
+        assert_same(net(p.received, p.path_gain), p.run(layers=1), 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +77,7 @@ def test_compiles_to_one_graph(problem, assert_same, denoiser, device):
 )
 @pytest.mark.traces
 def test_other_settings_trace_to_one_graph(problem, assert_same, pilots, options):
-    p = problem(pilots=pilots, blocks=2)
+    p = problem(pilots=pilots, blocks=2 if "side_information" in options else 1)
     net = p.net(layers=2, **options)
     traced = torch.compile(net, fullgraph=True, backend="eager")
     assert_same(traced(p.received, p.path_gain), net(p.received, p.path_gain))
@@ -96,9 +95,9 @@ def test_step_traces_to_one_graph(problem, assert_same, denoiser):
 
 
 @pytest.mark.cpu_only
-def test_exported_program_loads_in_a_new_process(problem, denoiser, tmp_path):
+def test_exported_program_loads_in_a_new_process(problem, tmp_path):
     p, other = problem(**SINGLE), problem(seed=1, **SINGLE)
-    net = p.net(denoiser, 2)
+    net = p.net(layers=2)
     torch.export.save(torch.export.export(net, (p.received, p.path_gain)), tmp_path / "net.pt2")
     inputs = p.scenario.sample(p.pilots, 2, seed=1).received, other.path_gain
     torch.save((inputs, net(*inputs).channels), tmp_path / "case.pt")

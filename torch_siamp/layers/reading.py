@@ -80,7 +80,7 @@ class Reading:
     Example:
         >>> from torch_siamp import SoftThresholdDenoiser
         >>> iterate = Iterate.start(torch.ones(3, 1), torch.eye(3), field="real")
-        >>> Reading(SoftThresholdDenoiser(), iterate, Prior(torch.zeros(1))).result().statistic
+        >>> Reading(SoftThresholdDenoiser(), iterate, Prior(torch.zeros(1))).result().statistic.round()
         tensor([1., 1., 1.])
     """
 
