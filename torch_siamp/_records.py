@@ -26,7 +26,7 @@ def map_tensors(function: Callable[..., Any], *trees: Tree) -> Tree:
     return leaf(*trees) if isinstance(trees[0], Tensor) or is_dataclass(trees[0]) else tree_map(leaf, *trees)
 
 
-class Readable(Mapping[str, Any], dict):  # type: ignore[misc]
+class Readable(Mapping[str, Any], dict):  # type: ignore[metaclass, misc]
     """Lets a frozen dataclass be read as a dict, which tools such as torchinfo need a module's output to be.
 
     They show the last value, so the names are listed in reverse.
