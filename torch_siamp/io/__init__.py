@@ -1,10 +1,10 @@
 """Users' files: captures, activity traces, configs and results."""
 
-from torch_siamp.io.capture import Capture, load_capture
-from torch_siamp.io.channels import ChannelRecording, load_channels
-from torch_siamp.io.console import printable
-from torch_siamp.io.pilots import load_pilots
-from torch_siamp.io.traces import load_trace
+from .capture import Capture, load_capture
+from .channels import ChannelRecording, load_channels
+from .console import printable
+from .pilots import load_pilots
+from .traces import load_trace
 
 __all__ = [
     "Capture",

@@ -15,9 +15,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torch_siamp.io.atomic import StrPath, atomic_write, check_output, write_error
-from torch_siamp.io.readers import mat5
-from torch_siamp.io.readers.stream import CHUNK_BYTES
+from .atomic import StrPath, atomic_write, check_output, write_error
+from .readers import mat5
+from .readers.stream import CHUNK_BYTES
 
 FORMAT_VERSION = 2
 MAX_MAT_BYTES = 2**31 - 1024  # For one variable, less its header.

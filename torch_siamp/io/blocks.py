@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Refused, check_size
-from torch_siamp.io.readers.variables import Array, combine
+from .readers.errors import Refused, check_size
+from .readers.variables import Array, combine
 
 # The orders that are tried, most usual first. The first is the convention.
 NUMPY_ORDERS = ("JLM", "LMJ", "MLJ", "LJM", "JML", "MJL")

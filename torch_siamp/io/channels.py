@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.blocks import MATLAB_ORDERS, NUMPY_ORDERS, Blocks
-from torch_siamp.io.halves import ends_in_halves, join_axis, with_pairs
-from torch_siamp.io.names import Role, find_only
-from torch_siamp.io.readers.errors import Refused, reading
-from torch_siamp.io.readers.formats import open_arrays
-from torch_siamp.io.readers.variables import Array, as_array, show_shape
-from torch_siamp.io.recording import Recording
+from .atomic import StrPath
+from .blocks import MATLAB_ORDERS, NUMPY_ORDERS, Blocks
+from .halves import ends_in_halves, join_axis, with_pairs
+from .names import Role, find_only
+from .readers.errors import Refused, reading
+from .readers.formats import open_arrays
+from .readers.variables import Array, as_array, show_shape
+from .recording import Recording
 
 _CHANNELS = Role("the channels", "name", ("fading", "channels", "channel", "H"))
 _WORDS = {"J": "blocks", "L": "devices", "M": "antennas"}

@@ -12,9 +12,9 @@ import cattrs
 import cattrs.cols
 import cattrs.gen
 
-from torch_siamp._checks import suggest
-from torch_siamp.io.console import one_line, show_value
-from torch_siamp.io.readers.yaml import parse_value, read_yaml
+from .._checks import suggest
+from .console import one_line, show_value
+from .readers.yaml import parse_value, read_yaml
 
 __all__ = ["from_mapping", "parse_value", "read_yaml"]
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.names import long_axes
-from torch_siamp.io.readers.variables import Array, Cell, Other, Variable, Variables, combine
+from .names import long_axes
+from .readers.variables import Array, Cell, Other, Variable, Variables, combine
 
 _IMAGINARY = {"real": "imag", "re": "im", "r": "i", "i": "q"}
 _REAL_NAMES = (

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from torch_siamp._checks import suggest
-from torch_siamp.io.readers.errors import Refused
-from torch_siamp.io.readers.variables import Other, Variable, Variables, show_shape
+from .._checks import suggest
+from .readers.errors import Refused
+from .readers.variables import Other, Variable, Variables, show_shape
 
 
 class Role(NamedTuple):

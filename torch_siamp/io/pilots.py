@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.halves import ends_in_halves, join_axis, with_pairs
-from torch_siamp.io.names import PILOTS, find_only
-from torch_siamp.io.readers.errors import Refused, check_finite, check_size, reading
-from torch_siamp.io.readers.formats import open_arrays
-from torch_siamp.io.readers.variables import as_array, show_shape
+from .atomic import StrPath
+from .halves import ends_in_halves, join_axis, with_pairs
+from .names import PILOTS, find_only
+from .readers.errors import Refused, check_finite, check_size, reading
+from .readers.formats import open_arrays
+from .readers.variables import as_array, show_shape
 
 _WORKING_COPIES = 6  # The most that a receiver holds at once, while it normalises and examines its pilots.
 

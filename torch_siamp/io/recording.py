@@ -4,7 +4,7 @@ import contextlib
 import operator
 from typing import NoReturn, TypeVar
 
-from torch_siamp.io.atomic import StrPath
+from .atomic import StrPath
 
 R = TypeVar("R", bound="Recording")
 

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from torch_siamp.io.blocks import Blocks
-from torch_siamp.io.readers.errors import Refused
-from torch_siamp.io.readers.variables import Array, show_shape
+from ..blocks import Blocks
+from ..readers.errors import Refused
+from ..readers.variables import Array, show_shape
 
 CELL_ORDERS = ("LMJ", "MLJ", "LJM", "JLM")
 

@@ -5,14 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.arrays import FORMAT_VERSION
-from torch_siamp.io.blocks import MATLAB_ORDERS, NUMPY_ORDERS, Blocks
-from torch_siamp.io.capture.axes import CELL_ORDERS, arrange_blocks
-from torch_siamp.io.capture.gains import find_gain, linear_gain, passed_over
-from torch_siamp.io.capture.trials import find_trials, has_two_trials
-from torch_siamp.io.capture.truth import Truth
-from torch_siamp.io.halves import ends_in_halves, find_pairs, join_axis, unstack_pilots, with_pairs
-from torch_siamp.io.names import (
+from ..arrays import FORMAT_VERSION
+from ..blocks import MATLAB_ORDERS, NUMPY_ORDERS, Blocks
+from ..halves import ends_in_halves, find_pairs, join_axis, unstack_pilots, with_pairs
+from ..names import (
     GAIN,
     PILOTS,
     RECEIVED,
@@ -23,9 +19,13 @@ from torch_siamp.io.names import (
     list_variables,
     long_axes,
 )
-from torch_siamp.io.pilots import check_pilots_size
-from torch_siamp.io.readers.errors import Refused, check_finite, check_size
-from torch_siamp.io.readers.variables import Array, Cell, Variable, Variables, as_array, show_shape
+from ..pilots import check_pilots_size
+from ..readers.errors import Refused, check_finite, check_size
+from ..readers.variables import Array, Cell, Variable, Variables, as_array, show_shape
+from .axes import CELL_ORDERS, arrange_blocks
+from .gains import find_gain, linear_gain, passed_over
+from .trials import find_trials, has_two_trials
+from .truth import Truth
 
 _DEFAULT = "the given pilots"  # Their name in messages. They are never transposed or unstacked.
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.names import GAIN, choose, either, find_usual, long_axes, plain_name
-from torch_siamp.io.readers.errors import Refused, check_finite
-from torch_siamp.io.readers.variables import Array, Variables, as_array, show_shape
+from ..names import GAIN, choose, either, find_usual, long_axes, plain_name
+from ..readers.errors import Refused, check_finite
+from ..readers.variables import Array, Variables, as_array, show_shape
 
 _LOSS_RANGE_DB = (20.0, 250.0)
 

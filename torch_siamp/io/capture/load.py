@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torch_siamp._checks import check_count
-from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.capture.contents import Contents, Request, Trial
-from torch_siamp.io.readers.errors import reading
-from torch_siamp.io.readers.formats import open_arrays
-from torch_siamp.io.recording import Recording
+from ..._checks import check_count
+from ..atomic import StrPath
+from ..readers.errors import reading
+from ..readers.formats import open_arrays
+from ..recording import Recording
+from .contents import Contents, Request, Trial
 
 
 class Capture(Recording):

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from torch_siamp.io.names import GAIN, find_usual, long_axes
-from torch_siamp.io.readers.variables import Array, Variable, Variables
+from ..names import GAIN, find_usual, long_axes
+from ..readers.variables import Array, Variable, Variables
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.blocks import Blocks
-from torch_siamp.io.capture.trials import Trials
-from torch_siamp.io.halves import ends_in_halves, join_axis
-from torch_siamp.io.names import either, find_usual, list_variables, long_axes
-from torch_siamp.io.readers.errors import Refused
-from torch_siamp.io.readers.variables import Array, Variables, as_array, show_shape
+from ..blocks import Blocks
+from ..halves import ends_in_halves, join_axis
+from ..names import either, find_usual, list_variables, long_axes
+from ..readers.errors import Refused
+from ..readers.variables import Array, Variables, as_array, show_shape
+from .trials import Trials
 
 _ACTIVE, _CHANNELS = ("true_active", "active"), ("true_channels", "channels")
 

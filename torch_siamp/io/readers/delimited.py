@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
-from torch_siamp.io.readers.text import clean_line, detect_encoding
+from .text import clean_line, detect_encoding
 
 _COMMENT = re.compile(r"\s*(%|```|#(?![A-Z/0]+[!?]|N/A|NV\b))")  # But not a spreadsheet's #DIV/0! or #N/A.
 _RULE = re.compile(r"[-=+|:\s]*(---|===)[-=+|:\s]*|\"?sep=.\"?[\s,;]*", re.IGNORECASE)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.console import one_line
+from ..atomic import StrPath
+from ..console import one_line
 
 
 class Refused(ValueError):

@@ -5,7 +5,7 @@ import os
 import stat
 from typing import IO, Any
 
-from torch_siamp.io.atomic import StrPath
+from ..atomic import StrPath
 
 
 class _OwnPosition(io.FileIO):

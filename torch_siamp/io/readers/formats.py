@@ -7,14 +7,14 @@ import re
 import zipfile
 from typing import IO, cast
 
-from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.readers.errors import Corrupt, Refused, reading
-from torch_siamp.io.readers.files import open_input
-from torch_siamp.io.readers.mat5 import read_mat5
-from torch_siamp.io.readers.npz import read_npz
-from torch_siamp.io.readers.octave import read_octave
-from torch_siamp.io.readers.text import detect_encoding
-from torch_siamp.io.readers.variables import Variables
+from ..atomic import StrPath
+from .errors import Corrupt, Refused, reading
+from .files import open_input
+from .mat5 import read_mat5
+from .npz import read_npz
+from .octave import read_octave
+from .text import detect_encoding
+from .variables import Variables
 
 _HEAD_BYTES = 4096
 _OCTAVE_TEXT = re.compile(rb"\A[#%] Created by Octave.*\s*\Z|[#%] name: .*\n[#%] type: ")
@@ -58,7 +58,7 @@ def open_variables(
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = stack.enter_context(zipfile.ZipFile(file))
         if any(name.endswith("/data.pkl") for name in archive.namelist()):
-            from torch_siamp.io.readers.torch_save import read_torch  # Slow to import, as is h5py below.
+            from .torch_save import read_torch  # Slow to import, as is h5py below.
 
             return read_torch(archive, file.name, max_gb), False
         _check_archive(archive.namelist())
@@ -66,7 +66,7 @@ def open_variables(
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat5(file, size, max_gb), True
     if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
-        from torch_siamp.io.readers.mat73 import read_mat73
+        from .mat73 import read_mat73
 
         return read_mat73(file, stack, max_gb), True
     if re.match(rb"MATLAB \d\.\d MAT-file", head):

@@ -15,9 +15,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import DAMAGE, Corrupt, check_size
-from torch_siamp.io.readers.stream import MAX_DEFLATE_RATIO, Stream
-from torch_siamp.io.readers.variables import (
+from .errors import DAMAGE, Corrupt, check_size
+from .stream import MAX_DEFLATE_RATIO, Stream
+from .variables import (
     EMPTY,
     MAX_DEPTH,
     MAX_NAME,

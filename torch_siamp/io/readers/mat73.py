@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import DAMAGE, IN_USE, Corrupt, Refused, check_size
-from torch_siamp.io.readers.variables import (
+from .errors import DAMAGE, IN_USE, Corrupt, Refused, check_size
+from .variables import (
     EMPTY,
     MAX_DEPTH,
     MAX_NAME,

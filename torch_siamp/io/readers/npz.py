@@ -12,9 +12,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import DAMAGE, Corrupt
-from torch_siamp.io.readers.stream import MAX_DEFLATE_RATIO, Stream
-from torch_siamp.io.readers.variables import (
+from .errors import DAMAGE, Corrupt
+from .stream import MAX_DEFLATE_RATIO, Stream
+from .variables import (
     Array,
     Other,
     Variable,

@@ -11,9 +11,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Corrupt, Refused, check_size
-from torch_siamp.io.readers.stream import CHUNK_BYTES
-from torch_siamp.io.readers.variables import (
+from .errors import Corrupt, Refused, check_size
+from .stream import CHUNK_BYTES
+from .variables import (
     EMPTY,
     MAX_DEPTH,
     MAX_NAME,

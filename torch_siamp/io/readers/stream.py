@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from torch_siamp.io.readers.errors import Corrupt
+from .errors import Corrupt
 
 CHUNK_BYTES = 1 << 20
 MAX_DEFLATE_RATIO = 1040  # Deflate cannot pack tighter, so a header that claims more is false.

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Corrupt, Refused, check_size
-from torch_siamp.io.readers.variables import (
+from .errors import Corrupt, Refused, check_size
+from .variables import (
     MAX_DEPTH,
     MAX_NAME,
     TOO_MANY_FIELDS,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from torch_siamp.io.readers.errors import Corrupt, Refused, check_size, damaged
+from .errors import Corrupt, Refused, check_size, damaged
 
 MAX_DEPTH = 16
 MAX_VARIABLES = 100_000

@@ -5,9 +5,9 @@ from typing import Any
 
 import yaml
 
-from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.console import show_value
-from torch_siamp.io.readers.text import clean_line, detect_encoding
+from ..atomic import StrPath
+from ..console import show_value
+from .text import clean_line, detect_encoding
 
 MAX_BYTES = 1_000_000
 MAX_VALUES = 100_000

@@ -5,9 +5,9 @@ import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch_siamp.io.readers.delimited import split
-from torch_siamp.io.traces.table import DEVICE, is_binary
-from torch_siamp.io.traces.times import CLOCK, DATE, NUMBER, UNITS, is_calendar, is_time
+from ..readers.delimited import split
+from .table import DEVICE, is_binary
+from .times import CLOCK, DATE, NUMBER, UNITS, is_calendar, is_time
 
 _HEADINGS = {
     role: re.compile(pattern, re.IGNORECASE)

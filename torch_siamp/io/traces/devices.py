@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Refused, check_size
+from ..readers.errors import Refused, check_size
 
 _WHOLE = re.compile(r"\+?(\d{1,18})([.,]0*)?")
 _SPARSEST = 50  # Numbers that fill less than one in so many places are serial numbers, not indices.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Refused
-from torch_siamp.io.traces.columns import Columns
-from torch_siamp.io.traces.devices import Request, empty_trace, place_devices
-from torch_siamp.io.traces.table import MISSING, is_binary, is_zero
-from torch_siamp.io.traces.times import CLOCK, NUMBER, SECOND, TIME_FIX, UNITS, is_time, parse_times
+from ..readers.errors import Refused
+from .columns import Columns
+from .devices import Request, empty_trace, place_devices
+from .table import MISSING, is_binary, is_zero
+from .times import CLOCK, NUMBER, SECOND, TIME_FIX, UNITS, is_time, parse_times
 
 _TOTAL = re.compile(r"(grand )?(total|sum|count|rows)\b.*", re.IGNORECASE)
 _MAX_FOOTER_LINES = 20  # More are events whose times cannot be read.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.traces.devices import Request, count_from, empty_trace
+from .devices import Request, count_from, empty_trace
 
 Lists = Sequence[NDArray[Any]]
 

@@ -13,20 +13,20 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp._checks import check_count
-from torch_siamp.io.atomic import StrPath
-from torch_siamp.io.console import one_line
-from torch_siamp.io.readers.delimited import read_lines
-from torch_siamp.io.readers.errors import Refused, check_size, reading
-from torch_siamp.io.readers.files import open_input
-from torch_siamp.io.readers.formats import open_variables
-from torch_siamp.io.traces.columns import find_columns
-from torch_siamp.io.traces.devices import Request
-from torch_siamp.io.traces.events import read_events
-from torch_siamp.io.traces.indices import as_indices, from_indices, is_convincing, lists_in_text
-from torch_siamp.io.traces.orientation import orient
-from torch_siamp.io.traces.stored import read_stored
-from torch_siamp.io.traces.table import read_table
+from ..._checks import check_count
+from ..atomic import StrPath
+from ..console import one_line
+from ..readers.delimited import read_lines
+from ..readers.errors import Refused, check_size, reading
+from ..readers.files import open_input
+from ..readers.formats import open_variables
+from .columns import find_columns
+from .devices import Request
+from .events import read_events
+from .indices import as_indices, from_indices, is_convincing, lists_in_text
+from .orientation import orient
+from .stored import read_stored
+from .table import read_table
 
 _SAMPLE_LINES = 200
 _BYTES_PER_LINE = 700  # What an event or a list takes in memory while it is parsed.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.errors import Refused
+from ..readers.errors import Refused
 
 _SAMPLE = 1000  # Rows and columns that are looked at.
 

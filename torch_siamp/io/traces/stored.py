@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.names import either, find_given, find_usual, list_variables, long_axes
-from torch_siamp.io.readers.errors import Refused, check_size
-from torch_siamp.io.readers.variables import (
+from ..names import either, find_given, find_usual, list_variables, long_axes
+from ..readers.errors import Refused, check_size
+from ..readers.variables import (
     EMPTY,
     ITEM_BYTES,
     Array,
@@ -17,8 +17,8 @@ from torch_siamp.io.readers.variables import (
     cell_items,
     show_shape,
 )
-from torch_siamp.io.traces.devices import Request
-from torch_siamp.io.traces.indices import Lists, as_indices, from_indices, is_convincing, is_sorted
+from .devices import Request
+from .indices import Lists, as_indices, from_indices, is_convincing, is_sorted
 
 _NAMES = ("true_active", "active", "activity", "trace")
 _INDEX_NAMES = (

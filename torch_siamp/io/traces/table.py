@@ -8,9 +8,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_siamp.io.readers.delimited import split
-from torch_siamp.io.readers.errors import Refused
-from torch_siamp.io.traces.times import is_calendar
+from ..readers.delimited import split
+from ..readers.errors import Refused
+from .times import is_calendar
 
 _OTHER, _EMPTY = 2, 3  # The codes of cells that are neither 0 nor 1.
 _DELIMITERS = "\t;| ,"  # The comma loses a tie, because it may be a decimal mark.

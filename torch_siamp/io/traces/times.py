@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import dateutil.parser
 
-from torch_siamp.io.readers.errors import Refused
+from ..readers.errors import Refused
 
 SECOND = 10**9
 UNITS = {
