@@ -9,7 +9,7 @@ from ...io.atomic import StrPath, atomic_write
 from .report import DOUBTFUL, Report
 
 _INK, _DOUBT = "#222222", "#F4B6B0"
-_MOST_TRIAL_LINES = 40
+_MOST_TRIAL_LINES, _PIXELS = 40, 1000
 
 
 def plot_report(report: Report, path: StrPath, title: str) -> None:
@@ -20,9 +20,9 @@ def plot_report(report: Report, path: StrPath, title: str) -> None:
     edges = np.arange(total + 1) + 0.5  # Blocks and devices count from 1.
 
     rows, columns = (size * step + 0.5 for size, step in zip(report.raster.shape, report.cell, strict=True))
-    who.imshow(
-        report.raster, "Greys", vmin=0, aspect="auto", origin="lower", extent=(0.5, columns, 0.5, rows)
-    )
+    # The smoothing that the rows need would smear a few wide columns into each other.
+    image = report.raster.repeat(-(-_PIXELS // report.raster.shape[1]), axis=1)
+    who.imshow(image, "Greys", vmin=0, aspect="auto", origin="lower", extent=(0.5, columns, 0.5, rows))
     who.set(ylabel="device", ylim=(0.5, devices + 0.5))
     who.set_title(f"Devices declared active in {printable(title)}", parse_math=False)
 
