@@ -1,7 +1,7 @@
 """The posterior mean where an active device's channel is expected near `Prior.mean`."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,10 +32,15 @@ class PosteriorMean(RadialDenoiser):
 
     has_likelihood = True
     uses_mean = True
+    learnable: ClassVar[dict[str, int]] = {"prior_offsets": 2}
+    prior_offsets: Tensor | None
 
     def prior_log_odds(self, prior: Prior) -> Tensor:
         """The log-odds that `shrinkage` adds its evidence to."""
-        return prior.log_odds
+        if self.prior_offsets is None:
+            return prior.log_odds
+        shift, weight = self.prior_offsets.unbind()
+        return prior.log_odds + (shift if prior.history is None else shift + weight * prior.history)
 
     def forward(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         if not has_mean(prior):

@@ -73,8 +73,7 @@ class MixtureDenoiser(PosteriorMean):
         torch.Size([1, 3, 200])
     """
 
-    learnable: ClassVar[dict[str, int]] = {"prior_offsets": 2, "level_offsets": 2}
-    prior_offsets: Tensor | None
+    learnable: ClassVar[dict[str, int]] = PosteriorMean.learnable | {"level_offsets": 2}
     level_offsets: Tensor | None
     levels: int
     spacing_db: float
@@ -95,12 +94,6 @@ class MixtureDenoiser(PosteriorMean):
         if not (isinstance(forgetting, Real) and 0 < forgetting <= 1):
             raise ValueError(f"forgetting must lie in (0, 1], got {forgetting!r}")
         self.levels, self.spacing_db, self.hint_db, self.forgetting = levels, spacing_db, hint_db, forgetting
-
-    def prior_log_odds(self, prior: Prior) -> Tensor:
-        if self.prior_offsets is None:
-            return prior.log_odds
-        shift, weight = self.prior_offsets.unbind()
-        return prior.log_odds + (shift if prior.history is None else shift + weight * prior.history)
 
     def shrinkage(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         return self._posterior(energy, noise_variance, prior).shrinkage

@@ -1,7 +1,5 @@
 """The posterior mean under Rayleigh fading (Theorem 3)."""
 
-from typing import ClassVar
-
 import torch
 from torch import Tensor
 
@@ -25,14 +23,6 @@ class MMSEDenoiser(PosteriorMean):
     """
 
     needs_path_gain = True
-    learnable: ClassVar[dict[str, int]] = {"prior_offsets": 2}
-    prior_offsets: Tensor | None
-
-    def prior_log_odds(self, prior: Prior) -> Tensor:
-        if self.prior_offsets is None:
-            return prior.log_odds
-        shift, weight = self.prior_offsets.unbind()
-        return prior.log_odds + (shift if prior.history is None else shift + weight * prior.history)
 
     def shrinkage(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         return self._posterior(energy, noise_variance, prior)[0]

@@ -18,7 +18,7 @@ def onednn_can_take(*operands: Tensor) -> bool:
     if torch.is_grad_enabled() and any(operand.requires_grad for operand in operands):
         return False
     if torch.compiler.is_compiling():  # An exported program must run without this package's operations.
-        return _AVAILABLE and not _is_exporting()
+        return _AVAILABLE and not torch.compiler.is_exporting()
     return _AVAILABLE and bool(torch.backends.mkldnn.enabled) and not is_transformed()
 
 
@@ -49,7 +49,6 @@ def _linear(rows: Tensor, weight: Tensor, pack: bool, plus: Tensor | None) -> Te
     return torch.ops.mkldnn._linear_pointwise.default(rows, weight, None, "none", [], "")
 
 
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 _LIBRARY = torch.library.Library("torch_siamp", "FRAGMENT")
 _LIBRARY.define("linear(Tensor rows, Tensor weight, bool pack, Tensor? plus) -> Tensor")
 _LIBRARY.impl("linear", _linear, "CPU")
