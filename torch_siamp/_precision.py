@@ -17,6 +17,7 @@ _SWITCHES: list[Any] = [
     for switch in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
     if hasattr(switch, "fp32_precision")
 ]
+_NOTHING = nullcontext()
 
 
 class _Holders:
@@ -30,7 +31,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if torch.compiler.is_compiling():
         _warn_if_reduced()
         return _without_autocast(device)
-    return nullcontext() if getattr(_Holders.here, "inside", False) else _held(device)
+    return _NOTHING if getattr(_Holders.here, "inside", False) else _held(device)
 
 
 def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -27,7 +27,7 @@ class Part(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         for name in self.learnable:
-            self.register_parameter(name, None)
+            setattr(self, name, None)  # Plain, since a registered None is slow to look up in every layer.
 
     def arguments(self) -> dict[str, Any]:
         """The keywords that build this part again. `save_model` stores them if they are plain values."""

@@ -1,7 +1,7 @@
 """What the network returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -66,12 +66,13 @@ torch.export.register_dataclass(LayerResults, serialized_type_name="torch_siamp.
 torch.export.register_dataclass(Result, serialized_type_name="torch_siamp.Result")
 
 
-def map_blocks(function: Callable[[tuple[Tensor, ...], int], Tensor], results: Sequence[Result]) -> Result:
+def map_blocks(function: Callable[[Any, int], Tensor], results: Sequence[Result]) -> Result:
     """Combine results field by field. `function` gets the tensors and the index of their block axis."""
-    axis = results[0].noise_variance.ndim - 1
-    plain = [replace(result, layers=None) for result in results]
-    combined = map_tensors(lambda *tensors: function(tensors, axis), *plain)
-    layers = [result.layers for result in results if result.layers is not None]
-    if not layers:
-        return combined
-    return replace(combined, layers=map_tensors(lambda *tensors: function(tensors, axis + 1), *layers))
+    axis, fields = results[0].noise_variance.ndim - 1, {}
+    for name in (name for name, value in vars(results[0]).items() if value is not None):
+        column = [getattr(result, name) for result in results]
+        if name == "layers":
+            fields[name] = map_tensors(lambda *tensors: function(tensors, axis + 1), *column)
+        else:
+            fields[name] = function(column, axis)
+    return Result(**fields)

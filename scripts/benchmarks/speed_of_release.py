@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -20,6 +21,7 @@ ROOT = Path(__file__).parents[2]
 # The batch, the blocks, the layers, the turns, and keywords of SIAMP.
 WORK: dict[str, tuple[int, int, int, int, dict[str, Any]]] = {
     "one stream": (1, 4, 60, 61, {}),
+    "one stream, warm": (1, 4, 60, 61, {}),
     "batch 64": (64, 1, 60, 41, {}),
     "training step": (16, 3, 10, 31, {"trainable": True}),
     "smoothing": (1, 64, 60, 7, {"side_information": "smooth"}),
@@ -56,10 +58,17 @@ def work(root: str, name: str, denoiser: str, device: torch.device) -> Callable[
 
 
 def serve(root: str, device: torch.device) -> None:
-    """Time the work that each line of input names. The pause lets the other's threads stop spinning."""
+    """Time the work that each line of input names. The pause lets the other's threads stop spinning.
+
+    This process's threads fall asleep too, and can be slow to wake. A "warm" case leaves that out.
+    """
     for line in sys.stdin:
-        name, denoiser = line.strip().split(",")
-        print(seconds(work(root, name, denoiser, device), device, pause=0.05), flush=True)
+        name, denoiser = line.strip().split(";")
+        case = work(root, name, denoiser, device)
+        time.sleep(0.05)
+        if name.endswith("warm"):
+            case()
+        print(seconds(case, device), flush=True)
 
 
 def start(root: Path | str, device: torch.device) -> subprocess.Popen[str]:
@@ -69,7 +78,7 @@ def start(root: Path | str, device: torch.device) -> subprocess.Popen[str]:
 
 def turn(process: subprocess.Popen[str], name: str, denoiser: str) -> float:
     assert process.stdout is not None
-    print(f"{name},{denoiser}", file=process.stdin, flush=True)
+    print(f"{name};{denoiser}", file=process.stdin, flush=True)
     return float(process.stdout.readline())
 
 

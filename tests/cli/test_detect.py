@@ -176,7 +176,8 @@ def test_precision(detect, siamp):
     double = CONTROL | {"A": A.astype(complex), "Y": Y.astype(complex)}
     own, single = detect(double)[1], detect(double, "--precision", "single")[1]
     assert (own["channels"].dtype, single["channels"].dtype) == (np.complex128, np.complex64)
-    assert np.array_equal(own["active"], single["active"])
+    np.testing.assert_allclose(single["statistic"], own["statistic"], rtol=1e-3, atol=1e-2)
+    assert (own["active"] != single["active"]).sum() <= 1  # A device may sit right at the level.
     scipy.io.savemat("tiny.mat", double | {"Y": double["Y"] * 1e-25})
     assert "--precision double" in siamp(
         "detect", "tiny.mat", "-o", "o.mat", "--precision", "single", status=1

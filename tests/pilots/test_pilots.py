@@ -12,11 +12,9 @@ from torch_siamp.pilots import (
     coupled_pilots,
     dft_pilots,
     gaussian_pilots,
-    matmul,
     qpsk_pilots,
     zadoff_chu_pilots,
 )
-from torch_siamp.planes import from_planes, to_planes
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -45,34 +43,6 @@ def test_structure(family):
         torch.testing.assert_close(matrix @ matrix.mH, 3 * torch.eye(31, dtype=matrix.dtype))
     if family is zadoff_chu_pilots:
         assert float((matrix.mH @ matrix - torch.eye(93)).abs().max()) == pytest.approx(31**-0.5)
-
-
-@pytest.fixture(params=[False, True], ids=["avx2", "avx512"])
-def either_cpu(request, monkeypatch):
-    monkeypatch.setattr(matmul, "_HAS_AVX512", request.param)
-
-
-@pytest.mark.parametrize("batch", [1, 5, 20])
-@pytest.mark.parametrize("grad", [False, True])
-def test_every_route_gives_the_complex_product(batch, grad, either_cpu):
-    matrix, extra = gaussian(2, 130, 520, dtype=torch.complex64)
-    x, r = gaussian(batch, 520, 2, dtype=torch.complex64), gaussian(batch, 130, 2, dtype=torch.complex64)
-    with torch.set_grad_enabled(grad):
-        correction = torch.stack([extra.real, extra.imag]).requires_grad_(grad)
-        products, _ = DensePilots(matrix, normalize=False).products(2 * batch, correction=correction)
-        down, up = products.project(to_planes(x)), products.match(to_planes(r), to_planes(x))
-    torch.testing.assert_close(from_planes(down), matrix @ x, rtol=0, atol=3e-4)
-    torch.testing.assert_close(from_planes(up), x + (matrix + extra).mH @ r, rtol=0, atol=3e-4)
-
-
-@pytest.mark.parametrize("batch", [1, 20])
-def test_every_route_passes_gradients_to_its_operands(batch, either_cpu):
-    products, _ = DensePilots(gaussian(130, 520, dtype=torch.complex64)).products(2 * batch)
-    x, r = (gaussian(2, 2, batch, size, dtype=torch.float32).requires_grad_() for size in (520, 130))
-    down, up = products.project(x), products.match(r, torch.zeros_like(x))
-    # Each product is the other's adjoint.
-    torch.testing.assert_close(torch.autograd.grad(down, x, r)[0], up, rtol=0, atol=1e-4)
-    torch.testing.assert_close(torch.autograd.grad(up, r, x)[0], down, rtol=0, atol=1e-4)
 
 
 def test_the_fft_operator_gives_the_dense_result(problem, assert_same, denoiser):

@@ -28,6 +28,12 @@ class Linearized(NamedTuple):
     jacobian: Tensor | None = None
     fitted: Any = None
 
+    def divergence(self) -> Tensor:
+        """N·⟨η′⟩, (..., 1)."""
+        if self.slopes.shape[-1] == 1:
+            return self.slopes * self.estimate.shape[-1]
+        return self.slopes.sum(-1, True)
+
 
 class Denoiser(Part):
     """η of equation (6). Subclass it and write `forward`; autograd supplies the Onsager term.

@@ -34,23 +34,24 @@ class MMSEDenoiser(PosteriorMean):
         return shrinkage, torch.addcmul(shrinkage, shrinkage, active, value=-1).mul_(delta)
 
     def radial_evidence(self, energy: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
-        _, delta, log_ratio = _gaussian_terms(noise_variance, prior)
-        return torch.add(delta * energy, log_ratio, alpha=prior.order)
+        _, delta, log_gain = _gaussian_terms(noise_variance, prior)
+        return torch.add(delta * energy, log_gain, alpha=-prior.order)
 
     def _posterior(
         self, energy: Tensor, noise_variance: Tensor, prior: Prior
     ) -> tuple[Tensor, Tensor, Tensor]:
-        wiener, delta, log_ratio = _gaussian_terms(noise_variance, prior)
-        log_odds = torch.add(self.prior_log_odds(prior), log_ratio, alpha=prior.order)
+        wiener, delta, log_gain = _gaussian_terms(noise_variance, prior)
+        log_odds = torch.add(self.prior_log_odds(prior), log_gain, alpha=-prior.order)
         active = torch.addcmul(log_odds, delta, energy).clamp(-SATURATED, SATURATED).sigmoid_()
         return wiener * active, active, delta
 
 
 def _gaussian_terms(noise_variance: Tensor, prior: Prior) -> tuple[Tensor, Tensor, Tensor]:
-    """γ/(γ + τ²), Δ (halved for real signals) and log(τ²/(γ + τ²))."""
+    """γ/(γ + τ²), Δ (halved for real signals) and log(1 + γ/τ²)."""
     if prior.path_gain is None:
         raise ValueError("MMSEDenoiser needs path_gain; pass it, or use SoftThresholdDenoiser")
     total = prior.path_gain + noise_variance
     wiener = prior.path_gain / total
-    delta = wiener / (2 * noise_variance if prior.field == "real" else noise_variance)
-    return wiener, delta, (noise_variance / total).log()
+    delta = wiener / noise_variance
+    # γ/τ² as a product, since the quotient's derivative would overflow.
+    return wiener, delta / 2 if prior.field == "real" else delta, (delta * total).log1p_()

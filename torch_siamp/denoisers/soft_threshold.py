@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from .prior import Prior
@@ -18,7 +19,6 @@ class SoftThresholdDenoiser(RadialDenoiser):
     information, in that order.
 
     Example:
-        >>> import torch
         >>> prior = Prior(log_odds=torch.zeros(1), antennas=1, threshold=torch.ones(1))
         >>> SoftThresholdDenoiser()(torch.tensor([[4 + 0j]]), torch.ones(1), prior)
         tensor([[3.+0.j]])
@@ -50,5 +50,5 @@ class SoftThresholdDenoiser(RadialDenoiser):
         # The floor lies far below any threshold; it keeps gradients finite at u = 0.
         statistic = (energy / noise_variance).clamp_min_(1e-8)
         cut = self.threshold(prior) * statistic.rsqrt()
-        shrinkage = (1 - cut).relu_()
-        return shrinkage, shrinkage.detach().sign().mul_(cut).div_(statistic).mul_(0.5 / noise_variance)
+        shrinkage, twice = torch.rsub(cut, 1).relu_(), noise_variance + noise_variance
+        return shrinkage, shrinkage.detach().sign().mul_(cut).div_(statistic).div_(twice)

@@ -62,26 +62,27 @@ class AMPLayer(Layer):
         channels = damper.before_residual(eta.estimate, last, offset)
         residual = self.add_onsager(block, last, eta, divergence) - block.products.project(channels)  # (7)
 
-        now = last.moved(residual, message=channels, divergence=divergence, fitted=eta.fitted)
-        return iterate.with_planes(self.match(block, damper.after_residual(block, now, last, offset)))
+        now = damper.after_residual(
+            block, last, channels, residual, offset, divergence=divergence, fitted=eta.fitted
+        )
+        return iterate.with_planes(self.match(block, now))
 
     def estimate(self, iterate: Iterate, prior: Prior) -> tuple[Linearized, Tensor, Planes]:
-        """η(U) with the learned factors; ⟨η′⟩; and the last values, with any damping that overload needs."""
+        """η(U) with the learned factors; N·⟨η′⟩; and the last values, damped more in overload."""
         noise = scaled(iterate.planes.device_noise(), self.noise_scale)
         eta = self.linearize(iterate, prior, noise, self.onsager == "matrix")
         eta, last = allow_for_overload(eta, iterate, prior, self.denoiser, self.damper)
         if (log_scale := self.output_scale) is not None:
             jacobian = None if eta.jacobian is None else scaled(eta.jacobian, log_scale)
             eta = Linearized(scaled(eta.estimate, log_scale), eta.slopes, jacobian, eta.fitted)
-        return eta, scaled(eta.slopes.mean(-1, keepdim=True), log_scale), last
+        return eta, scaled(eta.divergence(), log_scale), last
 
     def add_onsager(self, block: Block, last: Planes, eta: Linearized, divergence: Tensor) -> Tensor:
         """Y + (N/L)·R·⟨η′⟩."""
-        ratio = last.channels.shape[-1] / last.residual.shape[-1]
         if eta.jacobian is None:
-            return torch.addcmul(
-                block.received, last.residual, scaled(divergence, self.onsager_scale), value=ratio
-            )
+            divergence = scaled(divergence, self.onsager_scale)
+            return torch.addcmul(block.received, last.residual, divergence, value=1 / last.residual.shape[-1])
+        ratio = last.channels.shape[-1] / last.residual.shape[-1]
         jacobian = scaled(eta.jacobian, self.onsager_scale)
         return block.received + ratio * to_planes(from_planes(last.residual) @ jacobian)
 

@@ -38,11 +38,13 @@ class Layer(Part):
 
     def __init__(self, denoiser: Denoiser) -> None:
         super().__init__()
-        if not isinstance(denoiser, Denoiser):
-            raise ValueError(
-                f"denoiser must be a Denoiser instance, such as MMSEDenoiser(), got {denoiser!r}"
-            )
-        self.denoiser = denoiser
+        check_denoiser(denoiser)
+        self._modules["denoiser"] = denoiser
+
+    @property
+    def denoiser(self) -> Any:
+        """η. As a property it is spared `nn.Module`'s slow look-up."""
+        return self._modules["denoiser"]
 
     def forward(self, iterate: Iterate, prior: Prior) -> Iterate:
         raise NotImplementedError(f"{type(self).__name__} must implement forward")
@@ -64,7 +66,7 @@ class Layer(Part):
         self, iterate: Iterate, prior: Prior, noise: Tensor | None = None, matrix: bool = False
     ) -> Linearized:
         """The denoiser and its derivative on `iterate.planes`, told of `noise` if that is given."""
-        prior, planes, denoiser = iterate.block.prepare(prior), iterate.planes.pseudo_data, self.denoiser
+        planes, denoiser = iterate.planes.pseudo_data, self.denoiser
         noise = iterate.planes.device_noise() if noise is None else noise
         rescaled = denoiser_prior(denoiser, iterate, prior)
         if not has_hooks(denoiser):
@@ -81,7 +83,7 @@ class Layer(Part):
             )
             return from_planes(found[0].estimate * unit)
 
-        hooked = HookedPrior(**prior.values())
+        hooked = HookedPrior(**iterate.block.prepare(prior).values())
         hooked.run = run  # type: ignore[misc]
         output = denoiser(seen[0].clone(), seen[1], hooked)
         eta = found[0] if found else denoiser.linearize(planes, noise, rescaled, matrix)
@@ -98,6 +100,11 @@ class Layer(Part):
     def suits(cls, pilots: Diagnosis) -> bool:
         """Whether `iteration="auto"` should take this layer over plain AMP."""
         return False
+
+
+def check_denoiser(denoiser: Any) -> None:
+    if not isinstance(denoiser, Denoiser):
+        raise ValueError(f"denoiser must be a Denoiser instance, such as MMSEDenoiser(), got {denoiser!r}")
 
 
 def denoiser_prior(denoiser: Denoiser, iterate: Iterate, prior: Prior) -> Prior:

@@ -139,7 +139,7 @@ class CovarianceLayer(Layer):
             pseudo_data=pseudo_data,
             noise_variance=variance,
             noise_profile=noise / variance,
-            divergence=(1 - fit.noise_share).clamp(max=0.999) * (length / wiener.shape[-1]),
+            divergence=(1 - fit.noise_share).clamp(max=0.999) * length,
             move=residual - last.residual,
             move_size=way * (antennas * variance).sqrt(),
             fitted=eta.fitted,

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._inputs import is_transformed
-from ..planes import inner
+from ..planes import block_norm, inner
 from .iterate import Block, Planes
 
 # Adaptive damping: its range, and how far one layer may move it.
@@ -35,23 +36,30 @@ class Damping:
             return estimate
         return _damped(estimate, last.message, _shifted(estimate.new_full((), self.fixed), offset))
 
-    def after_residual(self, block: Block, now: Planes, last: Planes, offset: Tensor | None) -> Planes:
-        if self.fixed is not None:
-            return now
-        if last.damping is None or last.move is None:
-            return now._replace(damping=torch.full_like(now.noise_variance, _LEAST))
-        assert now.move is not None and now.move_size is not None and last.move_size is not None
-        # A residual that turns back on itself is oscillating: damp it more, by the steps' cosine.
-        sizes = torch.addcmul(block.floor, now.move_size, last.move_size)
-        damping = torch.addcdiv(last.damping, inner(now.move, last.move), sizes, value=-_RATE).clamp(
-            _LEAST, _MOST
+    def after_residual(
+        self,
+        block: Block,
+        last: Planes,
+        message: Tensor,
+        residual: Tensor,
+        offset: Tensor | None,
+        **rest: Any,
+    ) -> Planes:
+        """`last` with the new X and R, damped, the step to them on record, and the `rest` of its fields."""
+        move, damping = residual - last.residual, last.damping
+        size = block_norm(move)
+        if self.fixed is None and (damping is None or last.move is None):
+            damping = torch.full_like(last.noise_variance, _LEAST)
+        elif self.fixed is None:
+            assert damping is not None and last.move is not None and last.move_size is not None
+            # A residual that turns back on itself is oscillating: damp it more, by the steps' cosine.
+            sizes = torch.addcmul(block.floor, size, last.move_size)
+            damping = torch.addcdiv(damping, inner(move, last.move), sizes, value=-_RATE).clamp(_LEAST, _MOST)
+            weight = _shifted(damping, offset)
+            message, residual = _damped(message, last.message, weight), residual.lerp(last.residual, weight)
+        return last._replace(
+            message=message, residual=residual, move=move, move_size=size, damping=damping, **rest
         )
-        weight = _shifted(damping, offset)
-        message, residual = (
-            _damped(now.message, last.message, weight),
-            _damped(now.residual, last.residual, weight),
-        )
-        return now._replace(message=message, residual=residual, damping=damping)
 
 
 def _shifted(damping: Tensor, offset: Tensor | None) -> Tensor:

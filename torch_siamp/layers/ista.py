@@ -83,7 +83,7 @@ class ISTALayer(Layer):
         residual = block.received - block.products.project(channels)
 
         debiased = self.linearize(iterate, prior, noise * own.boost.square())
-        divergence, power = debiased.slopes.mean(-1, keepdim=True), mean_power(residual, block.floor)
+        divergence, power = debiased.divergence(), mean_power(residual, block.floor)
         boost, excess = _debiasing(iterate.pilots, own.boost, divergence)
         boost = torch.minimum(boost, (_MOST_POWER * block.power / power).sqrt()).clamp(min=1)
         # Small steps hardly move the residual, however far the minimum is. There, and only there, η(U) = X.
@@ -144,8 +144,8 @@ def _debiasing(pilots: Pilots, boost: Tensor, divergence: Tensor) -> tuple[Tenso
     """The next c, and τ²/(c²·mean|R|²): what AMP has at its fixed point, or else orthogonal AMP."""
     (length, devices), diagnosis = pilots.shape, pilots.diagnosis()
     if not (diagnosis and diagnosis.orthogonal):
-        return 1 + boost * divergence * (devices / length), 1.0
-    slope = divergence.clamp(0, min(length / devices, STEEPEST))
+        return 1 + boost * divergence / length, 1.0
+    slope = (divergence / devices).clamp(0, min(length / devices, STEEPEST))
     return 1 + boost * (devices / length - 1) * slope / (1 - slope), 1 / (1 - slope)
 
 

@@ -52,7 +52,7 @@ class Planes(NamedTuple):
     residual: Tensor  # R
     pseudo_data: Tensor  # U
     noise_variance: Tensor  # τ²
-    divergence: Tensor  # ⟨η′⟩
+    divergence: Tensor  # N·⟨η′⟩
     noise_profile: Tensor | None = None  # each device's noise over τ², where they differ
     move: Tensor | None = None  # the residual's last change before damping; None before the first layer
     move_size: Tensor | None = None  # its norm
@@ -63,10 +63,10 @@ class Planes(NamedTuple):
     def device_noise(self) -> Tensor:
         return self.noise_variance if self.noise_profile is None else self.noise_variance * self.noise_profile
 
-    def moved(self, residual: Tensor, **changes: Any) -> "Planes":
+    def moved(self, residual: Tensor) -> "Planes":
         """With a new residual, and the step to it on record."""
         move = residual - self.residual
-        return self._replace(residual=residual, move=move, move_size=block_norm(move), **changes)
+        return self._replace(residual=residual, move=move, move_size=block_norm(move))
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,14 +180,14 @@ class Iterate(Readable):
         `slope` is ⟨η′⟩, as `Layer.denoise` gives it. Without it, no stall is noticed.
         """
         block, estimate = self.block, self._rescaled("channels", channels)
-        now = self.planes.moved(self._rescaled("residual", residual))
+        now, devices = self.planes.moved(self._rescaled("residual", residual)), estimate.shape[-1]
         return self.with_planes(
             now._replace(
                 channels=estimate,
                 message=estimate,
                 pseudo_data=block.products.match(now.residual, estimate),
                 noise_variance=mean_power(now.residual, block.floor),
-                divergence=torch.zeros_like(block.power) if slope is None else slope.squeeze(-1),
+                divergence=torch.zeros_like(block.power) if slope is None else slope[..., 0] * devices,
                 noise_profile=None,
             )
         )

@@ -27,16 +27,16 @@ class OAMPLayer(AMPLayer):
         block, last = iterate.block, iterate.planes
 
         eta, divergence, _ = self.estimate(iterate, prior)
-        slope = scaled(divergence, self.onsager_scale).clamp(max=STEEPEST)
+        mean_slope = divergence / last.channels.shape[-1]
+        slope = scaled(mean_slope, self.onsager_scale).clamp(max=STEEPEST)
         message = torch.addcmul(eta.estimate, last.pseudo_data, slope, value=-1) / (1 - slope)
         message = self.damper.before_residual(message, last, self.damping)
         residual = block.received - block.products.project(message)
 
-        now = last.moved(residual, message=message, divergence=divergence, fitted=eta.fitted)
-        now = self.damper.after_residual(block, now, last, self.damping)
-        slope = divergence.clamp(0, STEEPEST)
+        now = self.damper.after_residual(block, last, message, residual, self.damping, divergence=divergence)
+        slope = mean_slope.clamp(0, STEEPEST)
         now = self.linear_step(block, now, last.noise_variance * slope / (1 - slope))
-        return iterate.with_planes(now._replace(channels=eta.estimate))
+        return iterate.with_planes(now._replace(channels=eta.estimate, fitted=eta.fitted))
 
     def linear_step(self, block: Block, now: Planes, error: Tensor) -> Planes:
         """U and τ². `error` is the message's variance v, were the denoiser the posterior mean."""

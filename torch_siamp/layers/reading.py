@@ -103,7 +103,7 @@ class Reading:
     def converged(self, tolerance: float | None = None, log_odds: Tensor | None = None) -> Tensor:
         """(..., 1). Passing the posterior `log_odds` spares working them out."""
         now = self.iterate.planes
-        load = now.divergence * (now.channels.shape[-1] / now.residual.shape[-1])
+        load = now.divergence / now.residual.shape[-1]
         tolerated = getattr(now.extra, "tolerated_doubt", _STALLED_DOUBT)  # A layer may know better.
         stalled = load > (1 if tolerated >= 0 else _STALLED_LOAD)
         if self.denoiser.has_likelihood:

@@ -2,18 +2,26 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
 from torch import nn
 
 from .. import detection, layers, side_information
-from .._checks import check_choice
+from .._checks import check_choice, check_count
 from ..denoisers import Denoiser
 from ..detection import Detector
 from ..layers import Layer
+from ..layers.base import check_denoiser
 from ..pilots import Pilots
 from ..side_information import SideInformation
+
+# By argument: its names, its base class, and the name that needs no likelihood.
+_FAMILIES: dict[str, Any] = {
+    "side_information": (side_information.BY_NAME, SideInformation, "previous"),
+    "detector": (detection.BY_NAME, Detector, "energy"),
+}
 
 
 def choose_iteration(pilots: Pilots, iteration: Any, plain: bool) -> Any:
@@ -33,6 +41,10 @@ def choose_iteration(pilots: Pilots, iteration: Any, plain: bool) -> Any:
 
 def build_layers(iteration: Any, denoiser: Denoiser, count: int, tied: bool, **options: Any) -> nn.ModuleList:
     """`count` layers, each with its own frozen copy of `denoiser`; if `tied`, one layer `count` times."""
+    check_denoiser(denoiser)
+    check_count("num_layers", count)
+    if count > (most := sys.modules[__package__].MOST_LAYERS):
+        raise ValueError(f"num_layers is {count}, above network.MOST_LAYERS = {most}; lower it")
     kind: Callable[..., Any] = layers.BY_NAME[iteration] if isinstance(iteration, str) else iteration
     try:
         inspect.signature(kind).bind(denoiser, **options)
@@ -68,7 +80,7 @@ def check_pilots(layer: nn.Module, pilots: Pilots) -> None:
 
 
 def build_side_information(given: Any, denoiser: Denoiser) -> SideInformation:
-    part = _build("side_information", given, side_information.BY_NAME, SideInformation, denoiser, "previous")
+    part = _build("side_information", given, denoiser)
     if part.gives_mean and not denoiser.uses_mean:
         raise ValueError(
             f"{type(part).__name__} predicts channels, which {type(denoiser).__name__} would ignore; use "
@@ -83,19 +95,11 @@ def build_detector(given: Any, denoiser: Denoiser, false_alarm: float, threshold
             "false_alarm and threshold go with a detector's name; give them to your own detector"
         )
     options = {"false_alarm": false_alarm} | ({} if threshold is None else {"threshold": threshold})
-    return _build("detector", given, detection.BY_NAME, Detector, denoiser, "energy", **options)
+    return _build("detector", given, denoiser, **options)
 
 
-def _build(
-    argument: str,
-    given: Any,
-    table: dict[str, Any],
-    base: type,
-    denoiser: Denoiser,
-    other: str,
-    **options: Any,
-) -> Any:
-    part = given
+def _build(argument: str, given: Any, denoiser: Denoiser, **options: Any) -> Any:
+    part, (table, base, other) = given, _FAMILIES[argument]
     if isinstance(given, str):
         check_choice(argument, given, table)
         part = table[given](**options).requires_grad_(False)

@@ -1,7 +1,6 @@
 """The network's arguments and entry points."""
 
 import copy
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_choice, check_count, check_probability
-from .._inputs import as_activity, as_field, as_path_gain, as_received, broadcasts_to, can_read
+from .._inputs import as_activity, as_field, as_received, can_read
 from ..activity import MarkovActivity
 from ..denoisers import Denoiser
 from ..detection import Detector
@@ -108,14 +107,15 @@ class SIAMP(RealModule):
         field: str = "complex",
     ) -> None:
         super().__init__()
-        _check_settings(denoiser, activity, num_layers, tolerance, rescue, window, field)
-        trainable = (
-            trainable
-            if isinstance(trainable, bool)
-            else [trainable]
-            if isinstance(trainable, str)
-            else list(trainable)
-        )
+        if not isinstance(activity, MarkovActivity):
+            raise ValueError(f"activity must be a MarkovActivity(rate, persistence), got {activity!r}")
+        check_count("rescue", rescue, 0)
+        check_count("window", window, 2)
+        check_choice("field", field, ("complex", "real"))
+        if tolerance is not None:
+            check_probability("tolerance", tolerance)
+        if not isinstance(trainable, bool):
+            trainable = [trainable] if isinstance(trainable, str) else list(trainable)
         self.pilots = as_pilots(pilots, normalize_pilots, field)
         if self.pilots is pilots and not self.pilots.requires_grad:
             self.pilots = copy.deepcopy(pilots)
@@ -235,7 +235,7 @@ class SIAMP(RealModule):
         with portable(self.pilots.norms):
             pilots = self._pilots(pilots)
             received = self._received("received", received, pilots, blocks=True)
-            run = self._run(pilots, received.shape[:-3], path_gain, depth, return_layers)
+            run = Run(self, pilots, received.shape[:-3], path_gain, depth, return_layers)
             pieces = list(run.sequence([received], self._truth(true_active, received.shape[:-2], pilots)))
         return pieces[0] if len(pieces) == 1 else map_blocks(torch.cat, pieces)
 
@@ -260,9 +260,9 @@ class SIAMP(RealModule):
         with portable(self.pilots.norms):
             pilots = self._pilots(pilots)
             block = self._received("block", block, pilots, blocks=False)
-            run = self._run(pilots, block.shape[:-2], path_gain)
+            run = Run(self, pilots, block.shape[:-2], path_gain)
             if not isinstance(state, Remembered):
-                state = run.start(tuple(block.shape[:-2])) if state is None else Remembered(state, None)
+                state = run.start() if state is None else Remembered(state, None)
             result, state = run.causal(block, state, self._truth(true_active, block.shape[:-2], pilots))
         return result, state.side_information if state.memory is None else state
 
@@ -287,7 +287,7 @@ class SIAMP(RealModule):
                 yield chunk
 
         truth = self._truth(None, first.shape[:-2], pilots)
-        yield from self._run(pilots, first.shape[:-3], path_gain).sequence(alike(), truth)
+        yield from Run(self, pilots, first.shape[:-3], path_gain).sequence(alike(), truth)
 
     def _place(self, part: nn.Module) -> None:
         part.double() if self.pilots.norms.dtype == torch.float64 else part.float()
@@ -318,48 +318,6 @@ class SIAMP(RealModule):
                 warnings.warn(message, stacklevel=2)
         return received
 
-    def _run(
-        self,
-        pilots: Pilots,
-        batch: tuple[int, ...],
-        path_gain: Any,
-        depth: int | None = None,
-        return_layers: bool = False,
-    ) -> Run:
-        shape, rates = (*batch, pilots.shape[1]), tuple(self.activity.start.shape[1:])
-        if path_gain is not None:
-            path_gain = as_path_gain(path_gain, shape, pilots.device)
-        elif self.denoiser.needs_path_gain and not self.side_information.gives_path_gain:
-            raise ValueError(
-                f"path_gain is missing and {type(self.denoiser).__name__} needs it: pass it, learn it "
-                "with learn_statistics, or use MixtureDenoiser or SoftThresholdDenoiser, which need none"
-            )
-        if not broadcasts_to(rates, shape):
-            raise ValueError(f"activity has rates of shape {rates}, but (..., N) is {shape}")
-        if len(pilots.batch_shape) > len(batch):
-            raise ValueError(
-                f"there are pilots for samples of shape {pilots.batch_shape}, but the signal's is "
-                f"{tuple(batch)}; pilots that change from block to block go with `step`"
-            )
-        if depth is not None and not 1 <= depth <= len(self.layers):
-            raise ValueError(f"depth must lie between 1 and {len(self.layers)}, got {depth!r}")
-        layers = list(self.layers)[:depth]
-        return Run(
-            pilots=pilots,
-            matched_filter=self.matched_filter,
-            layers=layers,
-            denoiser=assembly.denoiser_of(layers[-1]),
-            side_information=self.side_information,
-            detector=self.detector,
-            tolerance=self.tolerance,
-            rescue=self.rescue,
-            window=self.window,
-            checkpointing=self.checkpointing,
-            gradient_blocks=self.gradient_blocks,
-            path_gain=path_gain,
-            return_layers=return_layers,
-        )
-
     def _truth(self, true_active: Any, leading: tuple[int, ...], pilots: Pilots) -> Tensor | None:
         if (true_active is None) == self.needs_truth:
             raise ValueError('true_active and side_information="perfect" go together: give both or neither')
@@ -372,26 +330,3 @@ class SIAMP(RealModule):
 
     def extra_repr(self) -> str:
         return f"tolerance={self.tolerance}"
-
-
-def _check_settings(
-    denoiser: Any,
-    activity: Any,
-    num_layers: int,
-    tolerance: float | None,
-    rescue: int,
-    window: int,
-    field: str,
-) -> None:
-    if not isinstance(denoiser, Denoiser):
-        raise ValueError(f"denoiser must be a Denoiser instance, such as MMSEDenoiser(), got {denoiser!r}")
-    if not isinstance(activity, MarkovActivity):
-        raise ValueError(f"activity must be a MarkovActivity(rate, persistence), got {activity!r}")
-    check_count("num_layers", num_layers)
-    if num_layers > (most := sys.modules[__package__].MOST_LAYERS):
-        raise ValueError(f"num_layers is {num_layers}, above network.MOST_LAYERS = {most}; lower it")
-    check_count("rescue", rescue, 0)
-    check_count("window", window, 2)
-    check_choice("field", field, ("complex", "real"))
-    if tolerance is not None:
-        check_probability("tolerance", tolerance)

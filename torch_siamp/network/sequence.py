@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._inputs import broadcasts_to, can_read, complex_dtype, is_untracked
+from .._inputs import as_path_gain, broadcasts_to, can_read, complex_dtype, is_untracked
 from .._precision import full_precision
 from .._records import map_tensors
 from ..denoisers import Denoiser, Prior
-from ..detection import Detector
 from ..layers import BlockResult, Iterate, Layer, Reading
 from ..pilots.base import Pilots
 from ..result import LayerResults, Result, map_blocks
-from ..side_information import SideInformation
+from .assembly import denoiser_of
 from .rescue import rescue
 from .unfold import Follow, unfold
 
@@ -36,25 +35,32 @@ class Remembered:
 torch.export.register_dataclass(Remembered, serialized_type_name="torch_siamp.Remembered")
 
 
-@dataclass(frozen=True)
 class Run:
-    """The parts and settings of `SIAMP` under their own names, with what the caller passed."""
+    """A call of `net` on sequences of the shape `batch`, with what the caller passed beside the signal."""
 
-    pilots: Pilots
-    matched_filter: Tensor | None
-    layers: list[nn.Module]
-    denoiser: Denoiser
-    side_information: SideInformation
-    detector: Detector
-    tolerance: float | None
-    rescue: int
-    window: int
-    checkpointing: bool
-    gradient_blocks: int | None
-    path_gain: Tensor | None
-    return_layers: bool
+    def __init__(
+        self, net: Any, pilots: Pilots, batch: Any, gain: Any, depth: Any = None, return_layers: bool = False
+    ) -> None:
+        if depth is not None and not 1 <= depth <= len(net.layers):
+            raise ValueError(f"depth must lie between 1 and {len(net.layers)}, got {depth!r}")
+        self.net, self.pilots, self.layers = net, pilots, list(net.layers)[:depth]
+        self.denoiser, self.side_information = denoiser_of(self.layers[-1]), net.side_information
+        self.shape, self.return_layers = (*batch, pilots.shape[1]), return_layers
+        self.path_gain = None if gain is None else as_path_gain(gain, self.shape, pilots.device)
+        if gain is None and self.denoiser.needs_path_gain and not self.side_information.gives_path_gain:
+            raise ValueError(
+                f"path_gain is missing and {type(self.denoiser).__name__} needs it: pass it, learn it "
+                "with learn_statistics, or use MixtureDenoiser or SoftThresholdDenoiser, which need none"
+            )
+        if not broadcasts_to(rates := tuple(net.activity.start.shape[1:]), self.shape):
+            raise ValueError(f"activity has rates of shape {rates}, but (..., N) is {self.shape}")
+        if len(pilots.batch_shape) > len(batch):
+            raise ValueError(
+                f"there are pilots for samples of shape {pilots.batch_shape}, but the signal's is "
+                f"{tuple(batch)}; pilots that change from block to block go with `step`"
+            )
 
-    def start(self, batch: tuple[int, ...]) -> Remembered:
+    def start(self) -> Remembered:
         like = self.pilots.norms
 
         def place(tensor: Tensor) -> Tensor:
@@ -62,31 +68,27 @@ class Run:
                 return tensor.to(like.device, complex_dtype(like.dtype))
             return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
 
-        return Remembered(
-            map_tensors(place, self.side_information.start((*batch, self.pilots.shape[1]))), None
-        )
+        return Remembered(map_tensors(place, self.side_information.start(self.shape)), None)
 
     def sequence(self, chunks: Iterable[Tensor], truth: Tensor | None = None) -> Iterator[Result]:
         """Results for consecutive chunks (..., j, L, M), as soon as each is final."""
-        state, waiting, count = None, None, 0
+        state, waiting, count, window = self.start(), None, 0, self.net.window
         for received in chunks:
-            if state is None:
-                state = self.start(tuple(received.shape[:-3]))
             if self.side_information.smooths:
                 waiting = received if waiting is None else torch.cat([waiting, received], dim=-3)
-                keep = self.window - max(self.window // 4, 1)
-                while waiting.shape[-3] > self.window:
-                    result, state = self.smoothed(waiting[..., : self.window, :, :], state, keep)
+                keep = window - max(window // 4, 1)
+                while waiting.shape[-3] > window:
+                    result, state = self.smoothed(waiting[..., :window, :, :], state, keep)
                     waiting = waiting[..., keep:, :, :]
                     yield result
                 continue
             for block in received.unbind(-3):
-                if self.gradient_blocks and count % self.gradient_blocks == 0:
+                if self.net.gradient_blocks and count % self.net.gradient_blocks == 0:
                     state = state.detach()
                 result, state = self.causal(block, state, None if truth is None else truth[..., count, :])
                 count += 1
                 yield map_blocks(lambda tensors, axis: tensors[0].unsqueeze(axis + 1), [result])
-        if waiting is not None and state is not None:
+        if waiting is not None:
             yield self.smoothed(waiting, state, waiting.shape[-3])[0]
 
     def causal(self, received: Tensor, state: Remembered, truth: Tensor | None) -> tuple[Result, Remembered]:
@@ -101,7 +103,7 @@ class Run:
 
     def smoothed(self, received: Tensor, state: Remembered, keep: int) -> tuple[Result, Remembered]:
         """A window of blocks side by side. Returns the first `keep`, and the state after them."""
-        side, own, cut = self.side_information, state.side_information, self.gradient_blocks == 1
+        side, own, cut = self.side_information, state.side_information, self.net.gradient_blocks == 1
 
         def over_blocks(tensor: Tensor) -> Tensor:
             return tensor.unsqueeze(-2)
@@ -125,7 +127,7 @@ class Run:
         return map_blocks(lambda tensors, axis: tensors[0].narrow(axis, 0, keep), [result.plain()]), state
 
     def _begin(self, received: Tensor) -> Iterate:
-        iterate = Iterate.of(received, self.pilots, self.matched_filter)
+        iterate = Iterate.of(received, self.pilots, self.net.matched_filter)
         return self.layers[0].begin(iterate) if isinstance(self.layers[0], Layer) else iterate
 
     def _complete(
@@ -148,14 +150,16 @@ class Run:
         record: list[tuple[Iterate, Prior]] | None = [] if self.return_layers else None
         # Inference mode makes small operations cheaper. The results are formed outside it, as plain tensors.
         with torch.inference_mode() if is_untracked() else nullcontext():
-            last = unfold(self.layers, iterate, prior, follow, self.tolerance, self.checkpointing, record)
+            last = unfold(
+                self.layers, iterate, prior, follow, self.net.tolerance, self.net.checkpointing, record
+            )
         reading = Reading(self.denoiser, *last)
-        for _ in range(self.rescue):
-            iterate = rescue(self.layers[-1], reading, self.tolerance)
+        for _ in range(self.net.rescue):
+            iterate = rescue(self.layers[-1], reading, self.net.tolerance)
             reading = Reading(
                 self.denoiser, iterate, follow(iterate, reading.prior) if follow else reading.prior
             )
-        result = self._decide(reading.result(self.tolerance))
+        result = self._decide(reading.result(self.net.tolerance))
         if record is not None:
             each = (Reading(self.denoiser, *step).result() for step in record)
             columns = zip(*((step.channels, step.noise_variance, step.score) for step in each), strict=True)
@@ -163,13 +167,13 @@ class Run:
         return result, reading
 
     def _decide(self, result: BlockResult) -> BlockResult:
-        active = self.detector(result)
+        active = self.net.detector(result)
         if not isinstance(active, Tensor) or active.dtype != torch.bool or active.shape != result.score.shape:
             raise ValueError(
-                f"{type(self.detector).__name__}.forward must return a boolean tensor like score"
+                f"{type(self.net.detector).__name__}.forward must return a boolean tensor like score"
             )
         noise = result.noise_variance.unsqueeze(-1) / self.pilots.norms.square().mean()
-        return result.decided(active, self.detector.false_alarm_rate(result, noise))
+        return result.decided(active, self.net.detector.false_alarm_rate(result, noise))
 
 
 def _as_prior(given: Any) -> Prior:

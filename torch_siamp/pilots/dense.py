@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._inputs import as_field, can_read
 from .base import CallProducts, Pilots, PlanarPilots, Products, align
 from .diagnosis import Diagnosis, diagnose_matrix
-from .matmul import choose_products
+from .routes import choose_products
 
 T = TypeVar("T")
 

@@ -22,21 +22,10 @@ def onednn_can_take(*operands: Tensor) -> bool:
     return _AVAILABLE and bool(torch.backends.mkldnn.enabled) and not is_transformed()
 
 
-def onednn_linear(rows: Tensor, weight: Tensor) -> Tensor:
-    """rows·weightᵀ."""
+def onednn_linear(rows: Tensor, weight: Tensor, pack: bool = False) -> Tensor:
+    """rows·weightᵀ. With `pack`, by a rearranged copy that is kept for as long as `weight` lives."""
     if torch.compiler.is_compiling():
-        return torch.ops.torch_siamp.linear(rows, weight, False, None)
-    return _linear(rows, weight, False, None)
-
-
-def packed_linear(rows: Tensor, weight: Tensor, plus: Tensor | None = None) -> Tensor:
-    """The same with a packed copy that is kept for as long as `weight` lives."""
-    if torch.compiler.is_compiling():
-        return torch.ops.torch_siamp.linear(rows, weight, True, plus)
-    return _linear(rows, weight, True, plus)
-
-
-def _linear(rows: Tensor, weight: Tensor, pack: bool, plus: Tensor | None) -> Tensor:
+        return torch.ops.torch_siamp.linear(rows, weight, pack)
     if pack:
         key, version = id(weight), 0 if weight.is_inference() else weight._version
         if key not in _PACKED:
@@ -44,12 +33,10 @@ def _linear(rows: Tensor, weight: Tensor, pack: bool, plus: Tensor | None) -> Te
         if _PACKED.get(key, (None,))[0] != version:
             _PACKED[key] = version, torch.ops.mkldnn._reorder_linear_weight(weight.contiguous(), 4)
         weight = _PACKED[key][1]
-    if plus is not None:
-        return torch.ops.mkldnn._linear_pointwise.binary(rows, plus, weight, None, "add")
     return torch.ops.mkldnn._linear_pointwise.default(rows, weight, None, "none", [], "")
 
 
 _LIBRARY = torch.library.Library("torch_siamp", "FRAGMENT")
-_LIBRARY.define("linear(Tensor rows, Tensor weight, bool pack, Tensor? plus) -> Tensor")
-_LIBRARY.impl("linear", _linear, "CPU")
-_LIBRARY.impl("linear", lambda rows, weight, *_: rows.new_empty(*rows.shape[:-1], len(weight)), "Meta")
+_LIBRARY.define("linear(Tensor rows, Tensor weight, bool pack) -> Tensor")
+_LIBRARY.impl("linear", onednn_linear, "CPU")
+_LIBRARY.impl("linear", lambda rows, weight, _: rows.new_empty(*rows.shape[:-1], len(weight)), "Meta")

@@ -1,0 +1,16 @@
+"""The one compiled file. It only adds speed, so the package installs without it where it cannot be built."""
+
+import sysconfig
+
+from setuptools import Extension, setup
+
+KERNEL = Extension(
+    "torch_siamp.pilots._kernel",
+    ["torch_siamp/pilots/_kernel.c"],
+    extra_compile_args=["-O3", "-fopenmp"],
+    extra_link_args=["-fopenmp"],
+    py_limited_api=True,
+    optional=True,
+)
+
+setup(ext_modules=[KERNEL] if sysconfig.get_platform() == "linux-x86_64" else [])

@@ -1,0 +1,66 @@
+"""Complex products by the package's own kernel, where that was built.
+
+With few rows, a call of oneDNN or MKL takes as long to set up as the product takes to compute.
+"""
+
+import math
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._inputs import is_transformed
+
+try:
+    KERNEL: Any = import_module("._kernel", __package__)
+except ImportError:
+    KERNEL = None
+HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
+_WIDTH, _CPU = 16, torch.device("cpu")
+
+
+def tiled(parts: Tensor) -> Tensor:
+    """A matrix with the parts (2, K, n), in the order in which the kernel reads it."""
+    tiles = pad(parts.detach(), (0, -parts.shape[-1] % _WIDTH)).unflatten(-1, (-1, _WIDTH))
+    return tiles.permute(2, 1, 0, 3).contiguous()
+
+
+def product(tiles: Tensor, columns: int, planes: Tensor, plus: Tensor | None = None) -> Tensor:
+    """Planes (2, ..., K) times a `tiled` matrix of so many `columns`, and `plus`. It carries no gradient."""
+    if is_transformed() or torch._C._get_tracing_state() or torch._C._len_torch_dispatch_stack():
+        return torch.ops.torch_siamp.product(tiles, columns, planes, plus)  # A tracer sees only operators.
+    return _product(tiles, columns, planes, plus)
+
+
+def _product(tiles: Tensor, columns: int, planes: Tensor, plus: Tensor | None) -> Tensor:
+    *front, inner = planes.shape
+    planes, added = _plain(planes), 0
+    if plus is None:
+        out = torch.empty(*front, columns, dtype=torch.float32, device=_CPU)
+    else:
+        plus = _plain(plus)
+        out, added = torch.empty_like(plus), plus.data_ptr()
+    if front[0] != 2 or inner != tiles.shape[1] or out.shape != (*front, columns):
+        raise ValueError(
+            f"planes of shapes {tuple(planes.shape)} and {tuple(out.shape)} do not fit the pilots"
+        )
+    addresses = planes.data_ptr(), tiles.data_ptr(), added, out.data_ptr()
+    KERNEL.multiply(*addresses, math.prod(front) // 2, inner, columns, torch.get_num_threads(), HAS_AVX512)
+    return out
+
+
+def _plain(planes: Tensor) -> Tensor:
+    """The kernel reads raw memory."""
+    if planes.dtype is not torch.float32 or not planes.is_cpu:
+        raise ValueError(f"the pilots are single precision on the CPU, not {planes.dtype} on {planes.device}")
+    return planes.contiguous()
+
+
+_LIBRARY = torch.library.Library("torch_siamp", "FRAGMENT")
+_LIBRARY.define("product(Tensor tiles, int columns, Tensor planes, Tensor? plus) -> Tensor")
+_LIBRARY.impl("product", _product, "CPU")
+_LIBRARY.impl(
+    "product", lambda _, columns, planes, plus: planes.new_empty(*planes.shape[:-1], columns), "Meta"
+)
