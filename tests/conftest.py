@@ -28,7 +28,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu_only: what it tests has no other device")
-    config.addinivalue_line("markers", "traces: it needs a compiler or a hook that the stand-in lacks")
+    config.addinivalue_line(
+        "markers", "real_device: it needs a compiler, a hook or a process that the stand-in lacks"
+    )
     if "standin" in config.getoption("device"):
         spec = importlib.util.spec_from_file_location("standin", Path(__file__).parent / "devices/standin.py")
         sys.modules["standin"] = importlib.util.module_from_spec(spec)
@@ -36,13 +38,14 @@ def pytest_configure(config):
 
 
 def pytest_generate_tests(metafunc):
-    if "device" in metafunc.fixturenames:
-        devices = metafunc.config.getoption("device") or ["cpu", *["cuda"] * torch.cuda.is_available()]
-        if metafunc.definition.get_closest_marker("cpu_only"):
-            devices = ["cpu"]
-        if metafunc.definition.get_closest_marker("traces"):
-            devices = [device for device in devices if device != "standin"]
-        metafunc.parametrize("device", devices, indirect=True, scope="session")
+    """Every test runs on every device, unless it is marked."""
+    devices = metafunc.config.getoption("device") or ["cpu", *["cuda"] * torch.cuda.is_available()]
+    if metafunc.definition.get_closest_marker("cpu_only"):
+        devices = ["cpu"]
+    # `siamp-train`, which runs in the workspace, takes only what Lightning knows.
+    if metafunc.definition.get_closest_marker("real_device") or "workspace" in metafunc.fixturenames:
+        devices = [device for device in devices if device != "standin"]
+    metafunc.parametrize("device", devices, indirect=True, scope="session")
 
 
 @pytest.fixture(scope="session")
@@ -84,9 +87,10 @@ def called_by_a_test():
 
 
 @pytest.fixture(autouse=True)
-def default_device(request, monkeypatch):
+def default_device(request, device, monkeypatch):
     """What a test makes goes to its device too. tests/devices checks the library without that default."""
-    device = request.getfixturevalue("device") if "device" in request.fixturenames else "cpu"
+    if {"trainer", "workspace"} & set(request.fixturenames):  # Lightning moves what it trains.
+        device = "cpu"
     for name in {"PILOTS", "DRAW"} & set(vars(request.module)) if device != "cpu" else ():
         moved = map_tensors(lambda tensor: tensor.to(device), getattr(request.module, name))
         monkeypatch.setattr(request.module, name, moved)

@@ -14,6 +14,8 @@ import pytest
 import torch_siamp
 from torch_siamp.cli.parser import build_parser
 
+pytestmark = pytest.mark.cpu_only  # The code shown chooses its own device.
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")

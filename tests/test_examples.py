@@ -12,7 +12,10 @@ from matplotlib.image import imread
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "scripts/examples").glob("*.py"))
 
-pytestmark = pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+pytestmark = [
+    pytest.mark.cpu_only,
+    pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem),
+]  # The code shown chooses its own device.
 
 
 def test_it_runs_and_draws(example, tmp_path, monkeypatch, capsys):

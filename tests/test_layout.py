@@ -3,7 +3,11 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 import torch_siamp
+
+pytestmark = pytest.mark.cpu_only
 
 PACKAGE = Path(torch_siamp.__file__).parent
 # Each may import those before it, and the shared helpers, whose names start with an underscore.

@@ -35,10 +35,10 @@ def test_results(data, tmp_path):
     assert all(path.stat().st_size for path in plot_results(results, tmp_path / "old"))
 
 
-def test_a_run_in_progress(data, tmp_path):
+def test_a_run_in_progress(data, tmp_path, device):
     shutil.copyfile(data / "stored/progress-v1.npz", tmp_path / "run.partial.npz")
     results = evaluate(
-        Experiment.load(data / "stored/experiment-v1.yaml"), tmp_path / "run.json", device="cpu"
+        Experiment.load(data / "stored/experiment-v1.yaml"), tmp_path / "run.json", device=device
     )
     assert results.points[0]["receivers"]["SI"]["counts"]["blocks"] == 8
     assert results.metric("SI", "mean_nmse_db", block=2).value == pytest.approx(-9.76, abs=0.05)

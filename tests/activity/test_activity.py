@@ -5,8 +5,6 @@ from hypothesis import strategies as st
 
 from torch_siamp import MarkovActivity
 
-pytestmark = pytest.mark.usefixtures("device")
-
 
 @pytest.mark.parametrize(("rate", "persistence"), [(0.1, 0.55), (0.3, 0.05), (0.8, 0.75)])
 def test_samples_follow_the_chain_and_fit_recovers_it(rate, persistence):

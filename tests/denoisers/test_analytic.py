@@ -13,8 +13,6 @@ from torch_siamp.denoisers import minimax_threshold, worst_case_mse
 from torch_siamp.planes import to_planes
 from torch_siamp.side_information import State
 
-pytestmark = pytest.mark.usefixtures("device")
-
 TABLE = {
     1: (1.0619501457, 0.4085376263, 1.2597749246),
     2: (1.4123731505, 0.6011883012, 1.6284513342),

@@ -55,7 +55,7 @@ def test_own_parameters_train_through_the_onsager_term(problem):
 
 
 @pytest.mark.parametrize("own", [Radial, General])
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_checkpointing_keeps_the_gradients(problem, own):
     p, gradients = problem(), []
     for checkpointing in (False, True):

@@ -9,8 +9,6 @@ from torch.distributions import Normal
 from torch_siamp import Denoiser, MMSEDenoiser, Prior
 from torch_siamp.planes import from_planes, to_planes
 
-pytestmark = pytest.mark.usefixtures("device")
-
 
 def case(dtype, trusted):
     generator = torch.Generator().manual_seed(0)

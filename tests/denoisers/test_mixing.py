@@ -43,7 +43,7 @@ def test_probes_find_the_onsager_term(problem, device):
 
 
 @pytest.mark.parametrize("checkpointing", [False, True])
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_attention_and_batch_norm_train(problem, checkpointing):
     p = problem(batch=4, blocks=1, devices=60, pilot_length=30, dtype=torch.complex64)
     net = p.net(Attending(), 3, trainable=["denoiser"])

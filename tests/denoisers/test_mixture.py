@@ -18,8 +18,6 @@ from torch_siamp.denoisers.mixture_levels import Levels
 from torch_siamp.evaluation.metrics import block_nmse_db, missed_detection
 from torch_siamp.planes import to_planes
 
-pytestmark = pytest.mark.usefixtures("device")
-
 SCENARIO = Scenario(devices=200, pilot_length=45, blocks=4)
 PILOTS = SCENARIO.make_pilots(seed=0)
 DRAW = SCENARIO.sample(PILOTS, batch_size=3, seed=0)

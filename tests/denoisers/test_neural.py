@@ -4,8 +4,6 @@ import torch
 from torch_siamp import SIAMP, Denoiser, MMSEDenoiser, Prior, Scenario, SoftThresholdDenoiser
 from torch_siamp.denoisers import MixtureDenoiser, NeuralDenoiser
 
-pytestmark = pytest.mark.usefixtures("device")
-
 SCENARIO = Scenario(devices=60, pilot_length=30, blocks=3)
 PILOTS = SCENARIO.make_pilots(dtype=torch.complex128)
 DRAW = SCENARIO.sample(PILOTS, 2)

@@ -189,6 +189,17 @@ def gru_cell(from_input, from_hidden, hidden, input_bias=None, hidden_bias=None)
     return fresh.lerp(hidden, keep), hidden.new_empty(0)
 
 
+def strategy():
+    """What a Lightning `Trainer` needs to train here."""
+    from lightning.pytorch import accelerators, strategies
+
+    class Accelerator(accelerators.CPUAccelerator):
+        def setup_device(self, device):
+            pass
+
+    return strategies.SingleDeviceStrategy(DEVICE, Accelerator())
+
+
 FACTORIES = """empty.memory_format empty_strided arange arange.start arange.start_step eye eye.m linspace
 logspace randperm tril_indices triu_indices _efficientzerotensor"""
 LIBRARY = torch.library.Library("aten", "IMPL")

@@ -15,6 +15,8 @@ from torch_siamp import SIAMP, MMSEDenoiser, Scenario, _devices, learn_statistic
 from torch_siamp.cli import main
 from torch_siamp.evaluation.devices import TOLERANCE, cases, differences
 
+pytestmark = pytest.mark.cpu_only  # Each names its device itself.
+
 DEVICE, CASES = "standin", cases()
 SMALL = Scenario(devices=64, pilot_length=32, blocks=3)
 
@@ -150,22 +152,16 @@ def test_the_check_command(standin, monkeypatch, capsys):
     assert "does not agree" in capsys.readouterr().err
 
 
-class Accelerator(lightning.pytorch.accelerators.CPUAccelerator):
-    def setup_device(self, device):
-        pass
-
-
 def test_training(there, tmp_path):
-    weights = []
+    weights, standin = [], sys.modules.get("standin")
     for device in ("cpu", there):
         data = ScenarioData(SMALL, batch_size=2, steps_per_epoch=2, validation_sequences=2, test_sequences=2)
         module = ReceiverModule(SIAMP(data.pilots, MMSEDenoiser(), data.activity, 2, trainable=True))
-        strategy = lightning.pytorch.strategies.SingleDeviceStrategy(
-            torch.empty(0, device=device).device, Accelerator()
+        where = (
+            {"strategy": standin.strategy()} if device == DEVICE else {"accelerator": device, "devices": 1}
         )
         quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-        trainer = lightning.Trainer(strategy=strategy, max_epochs=1, default_root_dir=tmp_path, **quiet)
-        trainer.fit(module, data)
+        lightning.Trainer(**where, **quiet, max_epochs=1, default_root_dir=tmp_path).fit(module, data)
         weights.append(torch.cat([parameter.detach().cpu().flatten() for parameter in module.parameters()]))
     assert weights[0].any()
     torch.testing.assert_close(weights[1], weights[0], rtol=1e-2, atol=1e-3)

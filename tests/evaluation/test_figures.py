@@ -17,7 +17,7 @@ def test_the_ten_figures_name_receivers_and_lengths_that_their_experiments_have(
         )
 
 
-def test_figures_share_a_run_and_are_redrawn_from_it(tmp_path, monkeypatch):
+def test_figures_share_a_run_and_are_redrawn_from_it(tmp_path, monkeypatch, device):
     (tmp_path / "run.yaml").write_text(
         "scenario: {devices: 100, blocks: 2}\nsweep: {pilot_length: [15, 20]}\nreceivers: {SI: {layers: 5}}\n"
     )
@@ -27,7 +27,7 @@ def test_figures_share_a_run_and_are_redrawn_from_it(tmp_path, monkeypatch):
     names = ["denoiser-soft", "denoiser-mmse", tmp_path / "nmse.yaml"]
     with monkeypatch.context() as patch:
         patch.setattr(figures, "save_figure", partial(figures.save_figure, suffixes=[".png"]))
-        written = reproduce(names, tmp_path / "out", quick=True, progress=False)
+        written = reproduce(names, tmp_path / "out", quick=True, device=device, progress=False)
     monkeypatch.setattr(monte_carlo, "_count", None)
     written += reproduce([tmp_path / "detection.yaml"], tmp_path / "out", quick=True, progress=False)
     assert [path.read_bytes()[:4] for path in written] == [b"\x89PNG"] * 4 + [b"%PDF"]

@@ -30,7 +30,7 @@ SMALL = Scenario(devices=150, pilot_length=24, blocks=2)
 
 def run(receivers, out=None, **options):
     experiment = Experiment(SMALL, receivers, **{"sequences": 12, "batch_size": 4} | options)
-    return evaluate(experiment, out, progress=False, device="cpu")
+    return evaluate(experiment, out, progress=False, device=torch.get_default_device())
 
 
 def matched(change=lambda score: score):
@@ -90,7 +90,9 @@ def test_a_model_is_sent_its_own_pilots(tmp_path):
         "model": Receiver(model=path),
         "loaded": lambda *_: load_model(path),
     }
-    results = evaluate(Experiment(scenario, receivers, sequences=4), progress=False, device="cpu")
+    results = evaluate(
+        Experiment(scenario, receivers, sequences=4), progress=False, device=torch.get_default_device()
+    )
     assert results.metric("model", "mean_nmse_db") == results.metric("loaded", "mean_nmse_db")
     assert 0 < abs(results.metric("model", "mean_nmse_db_difference").value) < 2
     assert len({found["counts"]["active"] for found in results.points[0]["receivers"].values()}) == 1
@@ -149,6 +151,7 @@ def test_times_are_recorded_for_a_block(tmp_path, monkeypatch):
     assert results.seconds_per_block("a") == 1 / 8 and "125.00" in results.table()
 
 
+@pytest.mark.cpu_only
 def test_a_resumed_run_keeps_its_bins_and_notices_another_device(tmp_path, monkeypatch):
     calls = count()
     monkeypatch.setattr(monte_carlo, "add", lambda *batch: sys.exit() if next(calls) == 2 else add(*batch))
@@ -210,10 +213,10 @@ def test_omp_against_brute_force(field):
         np.testing.assert_allclose(out.score[index] * out.noise_variance[index], explained, atol=1e-9)
 
 
-def test_omp_nears_the_bound_with_long_pilots():
+def test_omp_nears_the_bound_with_long_pilots(device):
     receivers = {"oracle": Receiver(oracle=True), "omp": simultaneous_omp}
     experiment = Experiment(replace(SMALL, pilot_length=60, pilots="dft"), receivers, sequences=8)
-    results = evaluate(experiment, progress=False)
+    results = evaluate(experiment, progress=False, device=device)
     assert results.metric("omp", "p_md").value < 0.01
     assert results.metric("omp", "mean_nmse_db_difference").value < 0.5
     assert not simultaneous_omp(SMALL, SMALL.make_pilots())(torch.zeros(1, 24, 2)).active.any()

@@ -12,8 +12,6 @@ from torch_siamp.evaluation.bootstrap import CURVE_FALSE_ALARMS, summarize
 from torch_siamp.evaluation.tally import add, tally_batch
 from torch_siamp.simulation import Draw
 
-pytestmark = pytest.mark.usefixtures("device")
-
 
 def independent_curve(score, active, false_alarms):
     false, true, _ = roc_curve(active.flatten(), score.flatten(), drop_intermediate=False)

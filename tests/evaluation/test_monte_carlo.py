@@ -19,7 +19,7 @@ TWO = {"none": Receiver(layers=8, side_information="none"), "previous": Receiver
 
 
 def run(*arguments, **options):
-    return evaluate(*arguments, progress=False, device="cpu", **options)
+    return evaluate(*arguments, progress=False, device=torch.get_default_device(), **options)
 
 
 def test_receivers_share_draws_and_sweeps_reach_any_field(tmp_path, monkeypatch):
@@ -126,13 +126,14 @@ sys.exit(main(command))
 """
 
 
-def test_two_processes_resume_after_losing_one_and_match_a_single_process(tmp_path):
+@pytest.mark.real_device
+def test_two_processes_resume_after_losing_one_and_match_a_single_process(tmp_path, device):
     config = tmp_path / "run.yaml"
     config.write_text(
         "scenario: {devices: 150, pilot_length: 24, blocks: 3}\n"
         "sequences: 81\nbatch_size: 2\nreceivers: {a: {layers: 8}}\n"
     )
-    command = ["evaluate", str(config), "--out", str(tmp_path), "--device", "cpu"]
+    command = ["evaluate", str(config), "--out", str(tmp_path), "--device", device]
     # A fork server imports torch once for all four processes.
     context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
     context.set_forkserver_preload(["torch_siamp.cli.evaluate"])

@@ -19,7 +19,6 @@ SMALL = [
     "--set=scenario={devices: 60, pilot_length: 24, blocks: 2}",
     "--set=first_block=1",
     "--set=sequences=2",
-    "--device=cpu",
 ]
 OWN = """
 from torch_siamp import MMSEDenoiser
@@ -42,7 +41,9 @@ def folder(tmp_path, monkeypatch):
 
 
 def run(receivers, **options):
-    return evaluate(Experiment(TINY, receivers, sequences=2, **options), progress=False, device="cpu")
+    return evaluate(
+        Experiment(TINY, receivers, sequences=2, **options), progress=False, device=torch.get_default_device()
+    )
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -58,16 +59,16 @@ def test_the_regimes_with_receivers_of_their_own_run_and_share_a_table():
             for label, each in regime.receivers.items()
         }
         small = replace(regime, scenario=scenario, receivers=receivers, sequences=2, first_block=1)
-        found[name] = evaluate(small, progress=False, device="cpu")
+        found[name] = evaluate(small, progress=False, device=torch.get_default_device())
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in regime_tables(found).splitlines()]
     assert rows[2] == ["receiver", *names] and rows[-1][0] == "oracle"
     trained = next(row for row in rows if row[:1] == ["trained"])
     assert trained[1:] == ["-", f"{found['few-layers'].metric('trained', 'p_md'):.3f}"]
 
 
-def test_compare_takes_a_users_function_and_class(folder, capsys):
+def test_compare_takes_a_users_function_and_class(folder, capsys, device):
     own = ["--add=mf=own_parts.matched", "--add=mine={denoiser: own_parts.Mine, side_information: filter}"]
-    assert main(["compare", "paper", "--only=filter", *own, *SMALL]) == 0
+    assert main(["compare", "paper", "--only=filter", *own, *SMALL, f"--device={device}"]) == 0
     assert capsys.readouterr().out.count("| mf ") == 3
     results = Results.load("siamp-results/regime-paper.json")
     assert list(results.config["receivers"]) == ["filter", "mf", "mine"]
@@ -90,12 +91,12 @@ def test_compare_says_what_is_wrong(folder, capsys, flags, message):
     assert message in capsys.readouterr().err
 
 
-def test_simulate_sends_a_models_pilots(folder, capsys):
+def test_simulate_sends_a_models_pilots(folder, capsys, device):
     pilots = TINY.make_pilots(7)
     for name, trainable in (("own", ["pilots"]), ("plain", True)):
         net = SIAMP(pilots, MMSEDenoiser(), TINY.activity, 2, trainable=trainable)
         save_model(net, f"{name}.safetensors", scenario=TINY)
-    assert main(["simulate", "--model=own.safetensors", "--device=cpu"]) == 0
+    assert main(["simulate", "--model=own.safetensors", f"--device={device}"]) == 0
     with np.load("siamp-draws.npz") as draws:
         np.testing.assert_allclose(draws["pilots"], pilots, atol=1e-6)
         noise = draws["received"] - pilots.numpy() @ draws["true_channels"]

@@ -17,8 +17,6 @@ from torch_siamp.evaluation import (
 )
 from torch_siamp.evaluation.quadrature import gain_nodes
 
-pytestmark = pytest.mark.usefixtures("device")
-
 BOUNDED = {"min_distance": 150, "transmit_power_dbm": -5, "blocks": 3}
 
 

@@ -9,13 +9,16 @@ from torch_siamp.evaluation import Experiment, Results, evaluate
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_run_resumes_to_its_stored_result_and_a_finished_one_is_left_alone(data, tmp_path, version):
+def test_a_run_resumes_to_its_stored_result_and_a_finished_one_is_left_alone(data, tmp_path, version, device):
     experiment, finished = (
         Experiment.load(data / "stored/experiment-v1.yaml"),
         f"stored/results-v{version}.json",
     )
     shutil.copyfile(data / f"stored/progress-v{version}.npz", tmp_path / "run.partial.npz")
-    resumed, stored = evaluate(experiment, tmp_path / "run.json", device="cpu"), Results.load(data / finished)
+    resumed, stored = (
+        evaluate(experiment, tmp_path / "run.json", device=device),
+        Results.load(data / finished),
+    )
     for name in ("p_md", "p_md_statistic", "median_nmse_db"):
         for block in (None, 2):
             expected = stored.metric("SI", name, block=block)

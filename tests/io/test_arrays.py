@@ -9,6 +9,8 @@ import scipy.io
 from torch_siamp.io import load_capture, load_trace
 from torch_siamp.io.arrays import ArrayWriter
 
+pytestmark = pytest.mark.cpu_only
+
 CHANNELS = (np.arange(30).reshape(3, 5, 2) * (1 - 2j)).astype(np.complex64)
 ACTIVE = np.arange(15).reshape(3, 5) % 4 == 0
 NOISE = np.array([0.5, 0.25, 0.125])

@@ -5,6 +5,8 @@ import pytest
 
 from torch_siamp.io.atomic import atomic_write, check_output
 
+pytestmark = pytest.mark.cpu_only
+
 
 @pytest.fixture
 def earlier(tmp_path):

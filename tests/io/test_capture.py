@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from torch_siamp.io import load_capture
 
+pytestmark = pytest.mark.cpu_only
+
 MATLAB = ["v6", "v7", "v7.3", "text", "text.gz"]
 FORMATS = ["npz", "npz compressed", "torch", *MATLAB]
 

@@ -11,6 +11,8 @@ from torch_siamp.io.config import from_mapping, read_yaml
 from torch_siamp.io.presets import read_preset
 from torch_siamp.simulation import Scenario
 
+pytestmark = pytest.mark.cpu_only
+
 
 @dataclass(frozen=True)
 class Cell:

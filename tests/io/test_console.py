@@ -9,6 +9,8 @@ from torch_siamp.io import load_capture, load_trace, printable
 from torch_siamp.io.config import from_mapping, read_yaml
 from torch_siamp.simulation import Scenario
 
+pytestmark = pytest.mark.cpu_only
+
 CODES = "\x1b[2J\x9b\u202e"
 
 

@@ -11,6 +11,8 @@ from numpy.testing import assert_array_equal
 
 from torch_siamp.io import load_trace
 
+pytestmark = pytest.mark.cpu_only
+
 # Blocks of a minute over midnight. The fourth is empty, and so is device 3 of 5.
 TRACE = np.array([[1, 0, 0, 0, 1], [0, 1, 0, 1, 1], [1, 1, 0, 0, 0], [0, 0, 0, 0, 0], [0, 0, 0, 1, 0]], bool)
 START = datetime(2026, 1, 13, 23, 58)

@@ -21,6 +21,8 @@ import torch
 
 from torch_siamp.io import load_capture, load_trace
 
+pytestmark = pytest.mark.cpu_only
+
 PILOTS = np.arange(24).reshape(4, 6) * (1 + 2j)
 RECEIVED = np.arange(24).reshape(4, 2, 3) * (3 - 1j)
 

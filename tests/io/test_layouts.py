@@ -14,6 +14,8 @@ from torch_siamp.io import load_capture, load_channels, load_pilots
 from torch_siamp.io.arrays import ArrayWriter
 from torch_siamp.io.readers.variables import Array
 
+pytestmark = pytest.mark.cpu_only
+
 KINDS = ["npz", "npz compressed", "torch", "v6", "v7", "v7.3", "text"]
 
 

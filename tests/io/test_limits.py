@@ -9,6 +9,8 @@ import zlib
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.cpu_only
+
 CAPPED = """
 import resource, sys
 from torch_siamp.io import load_capture, load_trace

@@ -22,8 +22,6 @@ from torch_siamp.evaluation.metrics import block_nmse_db, missed_detection
 from torch_siamp.io.models import describe_model
 from torch_siamp.io.presets import preset_names
 
-pytestmark = pytest.mark.usefixtures("device")
-
 SCENARIO = Scenario(devices=60, pilot_length=30, blocks=3, activity_rate=0.12)
 PILOTS = SCENARIO.make_pilots()
 DRAW = SCENARIO.sample(PILOTS, 2)

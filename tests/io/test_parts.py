@@ -96,9 +96,9 @@ def test_the_user_names_every_class(own, assert_same):
     assert "my_parts" not in sys.modules
 
 
-def test_detect_runs_them(own, capsys):
+def test_detect_runs_them(own, capsys, device):
     np.savez("in.npz", pilots=PILOTS, received=DRAW.received[0])
-    command = ["detect", "in.npz", "-o", "out.npz", "--model", "own.safetensors", "--device", "cpu"]
+    command = ["detect", "in.npz", "-o", "out.npz", "--model", "own.safetensors", "--device", device]
     assert main(command) == 1 and "--denoiser module.Class" in capsys.readouterr().err
     flags = [f"--{role.replace('_', '-')}=my_parts.{name}" for role, name in ROLES.items()]
     assert main(command + flags) == 0, capsys.readouterr().err
@@ -107,12 +107,12 @@ def test_detect_runs_them(own, capsys):
     assert np.array_equal(out["active"], expected.active)
 
 
-def test_evaluate_runs_them(own, capsys):
+def test_evaluate_runs_them(own, capsys, device):
     named = {role: f"my_parts.{name}" for role, name in ROLES.items()}
     receivers = {"saved": {"model": "own.safetensors", **named}, "fresh": {"layers": 3, **named}}
     scenario = {"devices": 40, "pilot_length": 20, "blocks": 2}
     Path("run.yaml").write_text(json.dumps({"scenario": scenario, "receivers": receivers, "sequences": 4}))
-    assert main(["evaluate", "run.yaml", "--out", ".", "--device", "cpu"]) == 0, capsys.readouterr().err
+    assert main(["evaluate", "run.yaml", "--out", ".", "--device", device]) == 0, capsys.readouterr().err
     saved, fresh = (Results.load("run.json").metric(name, "mean_nmse_db").value for name in receivers)
     assert saved != fresh and max(saved, fresh) < -3
 

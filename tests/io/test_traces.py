@@ -9,6 +9,8 @@ from hypothesis.extra.numpy import arrays
 
 from torch_siamp.io import load_trace
 
+pytestmark = pytest.mark.cpu_only
+
 TRACE = np.array([[1, 0, 0], [0, 1, 1], [1, 1, 0]], bool)
 
 

@@ -9,8 +9,6 @@ from torch_siamp import SIAMP, Iterate, MMSEDenoiser, Prior, SoftThresholdDenois
 from torch_siamp.denoisers import MixtureDenoiser
 from torch_siamp.layers import AMPLayer, CovarianceLayer
 
-pytestmark = pytest.mark.usefixtures("device")
-
 descent = runpy.run_path(str(Path(__file__).with_name("coordinate_descent.py")))
 
 SMALL = {"devices": 60, "pilot_length": 10, "antennas": 16, "blocks": 2}

@@ -62,7 +62,7 @@ def test_a_layer_is_one_product_each_way(problem):
     assert counts["aten::mm"] + counts["aten::addmm"] == 2 * 7 + 1 and "aten::bmm" not in counts
 
 
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_a_layer_compiles(problem, assert_same):
     """The one test that generates code, which is slow. On the CPU this size calls oneDNN from the graph."""
     p = problem(batch=1, blocks=2, devices=520, pilot_length=130, dtype=torch.complex64)
@@ -75,7 +75,7 @@ def test_a_layer_compiles(problem, assert_same):
     ("pilots", "options"),
     [("dft", {"side_information": "smooth"}), ("dft", {"trainable": True, "damping": 0.1}), ("coupled", {})],
 )
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_other_settings_trace_to_one_graph(problem, assert_same, pilots, options):
     p = problem(pilots=pilots, blocks=2 if "side_information" in options else 1)
     net = p.net(layers=2, **options)
@@ -83,7 +83,7 @@ def test_other_settings_trace_to_one_graph(problem, assert_same, pilots, options
     assert_same(traced(p.received, p.path_gain), net(p.received, p.path_gain))
 
 
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_step_traces_to_one_graph(problem, assert_same, denoiser):
     p = problem()
     net = p.net(denoiser, 2)

@@ -38,7 +38,7 @@ def test_operations_in_a_layer(problem, fields, side_information, most):
     assert 20 < counts[1] - counts[0] <= most
 
 
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_one_compiled_layer_serves_every_depth_and_block(problem, assert_same, denoiser):
     p, graphs = problem(**SINGLE), []
 
@@ -55,7 +55,7 @@ def test_one_compiled_layer_serves_every_depth_and_block(problem, assert_same, d
         net.compile_layers(mode="reduce-overhead")
 
 
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_a_compiled_layer_is_not_reused_for_another_kind_of_iterate(problem):
     p = problem(blocks=1)
     layer, prior = AMPLayer(MMSEDenoiser()), Prior(torch.tensor(-2.0), path_gain=p.path_gain)

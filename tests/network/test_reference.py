@@ -8,8 +8,6 @@ from scipy.special import gamma, gammaincc, gammainccinv
 
 from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, SoftThresholdDenoiser
 
-pytestmark = pytest.mark.usefixtures("device")
-
 LITERAL = {"onsager": "matrix", "normalize_pilots": False}
 
 

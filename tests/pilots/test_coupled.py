@@ -9,8 +9,6 @@ from torch_siamp.evaluation import missed_detection, state_evolution
 from torch_siamp.pilots import coupled_pilots, gaussian_pilots, qpsk_pilots
 from torch_siamp.pilots.coupling import find_coupling, is_coupled_in_some_order
 
-pytestmark = pytest.mark.usefixtures("device")
-
 
 def test_every_device_spends_the_same_energy():
     norms = coupled_pilots(50, 200, dtype=torch.complex128).norm(dim=0)

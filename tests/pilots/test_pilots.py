@@ -16,8 +16,6 @@ from torch_siamp.pilots import (
     zadoff_chu_pilots,
 )
 
-pytestmark = pytest.mark.usefixtures("device")
-
 FAMILIES = [gaussian_pilots, qpsk_pilots, zadoff_chu_pilots, dft_pilots]
 
 

@@ -12,7 +12,6 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch_siamp.pilots import DensePilots, native
 from torch_siamp.planes import from_planes, to_planes
 
-pytestmark = pytest.mark.usefixtures("device")
 LARGE = {"devices": 520, "pilot_length": 130, "blocks": 2, "dtype": torch.complex64}  # enough for every route
 
 
@@ -146,7 +145,7 @@ def test_tracers_see_the_kernel(tracer):
     assert torch.equal(traced(second), both(second))
 
 
-@pytest.mark.traces
+@pytest.mark.real_device
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("trainable", [False, True])
 def test_a_large_network_compiles_whole(problem, trainable):

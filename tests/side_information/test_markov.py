@@ -11,8 +11,6 @@ from torch_siamp.activity import Chain
 from torch_siamp.evaluation import missed_detection
 from torch_siamp.learning import _fit_chain
 
-pytestmark = pytest.mark.usefixtures("device")
-
 
 def paths(rate, persistence, evidence):
     """Every path of the chain, with its weight given the evidence."""

@@ -66,7 +66,7 @@ def test_written_plainly_it_is_the_built_in(problem, assert_same, own, name):
     assert_same(p.run(side_information=own(), window=4), p.run(side_information=name, window=4))
 
 
-@pytest.mark.traces
+@pytest.mark.real_device
 def test_every_way_of_running_agrees(problem, assert_same, denoiser, device):
     p = problem(device=device, blocks=2)
     net = p.net(denoiser, 2, side_information=Recurrent()).requires_grad_(False)

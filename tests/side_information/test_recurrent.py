@@ -17,8 +17,6 @@ from torch_siamp import (
 from torch_siamp.evaluation.metrics import missed_detection
 from torch_siamp.side_information import RecurrentPredictor
 
-pytestmark = pytest.mark.usefixtures("device")
-
 SCENARIO = Scenario(devices=60, pilot_length=20, blocks=4)
 PILOTS = SCENARIO.make_pilots(seed=0)
 DRAW = SCENARIO.sample(PILOTS, batch_size=2, seed=0)

@@ -38,18 +38,23 @@ def network(data):
 
 
 @pytest.fixture
-def trainer(tmp_path):
+def trainer(tmp_path, device):
     quiet = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
     quiet["num_sanity_val_steps"] = 0
-    return lambda **settings: Trainer(
-        **quiet | {"accelerator": "cpu", "max_epochs": 1, "default_root_dir": tmp_path} | settings
-    )
+
+    def build(**settings):
+        where = {"accelerator": device, "devices": 1}
+        if device == "standin":
+            where = {"strategy": sys.modules["standin"].strategy()}
+        return Trainer(**quiet | where | {"max_epochs": 1, "default_root_dir": tmp_path} | settings)
+
+    return build
 
 
 @pytest.fixture
-def workspace(tmp_path, monkeypatch):
+def workspace(tmp_path, monkeypatch, device):
     """The current folder, holding tiny.yaml and probes.py."""
     shutil.copy(Path(__file__).with_name("probes.py"), tmp_path)
     (tmp_path / "tiny.yaml").write_text(
@@ -59,7 +64,7 @@ def workspace(tmp_path, monkeypatch):
         "  validation_sequences: 32\n"
         "  test_sequences: 4\n"
         "network: {num_layers: 2}\n"
-        "trainer: {max_epochs: 1, accelerator: cpu, logger: false}\n"
+        f"trainer: {{max_epochs: 1, accelerator: {device}, devices: 1, logger: false}}\n"
     )
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

@@ -26,8 +26,8 @@ def fit(*arguments):
     return main(["fit", "--config", "tiny.yaml", *arguments])
 
 
-def test_smoke_trains_and_its_event_files_hold_the_scalars_and_figures(capsys):
-    assert main(["fit", "--config", "smoke", "--device", "cpu", "--trainer.max_epochs", "2"]) == 0
+def test_smoke_trains_and_its_event_files_hold_the_scalars_and_figures(capsys, device):
+    assert main(["fit", "--config", "smoke", "--device", device, "--trainer.max_epochs", "2"]) == 0
     printed = capsys.readouterr()
     assert f"Model: {Path('runs/smoke/model.safetensors')}" in printed.out and not printed.err
     trained, exact = (EventAccumulator(name).Reload() for name in ("runs/smoke", "runs/smoke/untrained"))

@@ -1,7 +1,10 @@
+import pytest
 import torch
 
 from torch_siamp import SIAMP, Scenario, SoftThresholdDenoiser, load_model
 from torch_siamp.evaluation.metrics import block_nmse_db
+
+pytestmark = pytest.mark.cpu_only  # It would take two GPUs.
 
 
 def test_two_processes_train_layer_by_layer_as_one_would_on_the_joined_batch(command):

@@ -31,7 +31,7 @@ def test_a_loader_must_say_which_pilots_made_its_signal(data, network, trainer):
         trainer().fit(ReceiverModule(network(trainable="pilots")), DataLoader([data.draw("train", 0)]))
 
 
-def test_the_saved_model_carries_its_pilots_to_simulate_detect_and_evaluate(workspace):
+def test_the_saved_model_carries_its_pilots_to_simulate_detect_and_evaluate(workspace, device):
     flags = ["--network.trainable=[true, pilots]", "--data.steps_per_epoch=12", "--data.batch_size=16"]
     assert main(["fit", "--config=tiny.yaml", "--out=run", *flags]) == 0
     net = load_model(model := "run/model.safetensors")
@@ -40,8 +40,8 @@ def test_the_saved_model_carries_its_pilots_to_simulate_detect_and_evaluate(work
     assert net.layers[0].step != 0 and (learned - start).norm() > 0.1 * start.norm()
     torch.testing.assert_close(learned.norm(dim=0), start.norm(dim=0))
 
-    assert not siamp(["simulate", "--model", model, "--out", "draws.npz", "--device", "cpu"])
-    assert not siamp(["detect", "draws.npz", "--model", model, "--out", "found.npz", "--device", "cpu"])
+    assert not siamp(["simulate", "--model", model, "--out", "draws.npz", "--device", device])
+    assert not siamp(["detect", "draws.npz", "--model", model, "--out", "found.npz", "--device", device])
     draws, found = np.load("draws.npz"), np.load("found.npz")
     np.testing.assert_allclose(draws["pilots"], learned, atol=1e-6)
     np.testing.assert_allclose(found["score"], net(draws["received"]).score, rtol=1e-3, atol=1e-3)
@@ -50,5 +50,5 @@ def test_the_saved_model_carries_its_pilots_to_simulate_detect_and_evaluate(work
         return lambda received, path_gain: net(received, pilots=pilots)
 
     receivers = {"Gaussian": on_the_first_pilots, "learned": Receiver(model=model)}
-    results = evaluate(Experiment(scenario, receivers, sequences=256, batch_size=256), device="cpu")
+    results = evaluate(Experiment(scenario, receivers, sequences=256, batch_size=256), device=device)
     assert results.metric("learned", "mean_nmse_db_difference").high < 0
