@@ -29,7 +29,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "cpu_only: what it tests has no other device")
     config.addinivalue_line(
-        "markers", "real_device: it needs a compiler, a hook or a process that the stand-in lacks"
+        "markers", "real_device: the stand-in cannot be compiled, or run a backward pass inside another"
     )
     if "standin" in config.getoption("device"):
         spec = importlib.util.spec_from_file_location("standin", Path(__file__).parent / "devices/standin.py")
@@ -71,7 +71,8 @@ class ReadsAnyDevice(torch.overrides.TorchFunctionMode):
         kwargs = kwargs or {}
         if function in (torch.Tensor.numpy, torch.Tensor.__array__) and called_by_a_test():
             args = (args[0].cpu(), *args[1:])
-        creates = "generator" in kwargs and "device" not in kwargs and not any(map(torch.is_tensor, args))
+        given = [*args, *kwargs.values()]
+        creates = "generator" in kwargs and "device" not in kwargs and not any(map(torch.is_tensor, given))
         if creates and called_by_a_test():
             return function(*args, **kwargs, device="cpu").to(torch.get_default_device())
         return function(*args, **kwargs)

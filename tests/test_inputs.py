@@ -92,11 +92,13 @@ def test_what_loadmat_and_h5py_return(data, arrays, assert_same):
 
 
 @pytest.mark.parametrize(
-    "sparse", [scipy.sparse.csc_matrix, scipy.sparse.coo_array, lambda array: torch.tensor(array).to_sparse()]
+    "sparse",
+    [scipy.sparse.csc_matrix, scipy.sparse.coo_array, lambda array: torch.from_numpy(array).to_sparse()],
 )
-def test_sparse_pilots(arrays, assert_same, sparse):
+def test_sparse_pilots(arrays, assert_same, sparse, device):
     pilots = arrays[0] * (np.random.default_rng(0).random(arrays[0].shape) < 0.7)
-    assert_same(run(sparse(pilots), *arrays[1:]), run(pilots, *arrays[1:]), 0)
+    got, expected = (run(form, *arrays[1:]).to("cpu") for form in (sparse(pilots), pilots))
+    assert_same(got, expected, (device != "cpu") * 1e-3)
 
 
 def test_what_cannot_be_taken_is_named(arrays):

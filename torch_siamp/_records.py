@@ -23,7 +23,16 @@ def map_tensors(function: Callable[..., Any], *trees: Tree) -> Tree:
         columns = {f.name: [getattr(value, f.name) for value in values] for f in fields(first) if f.init}
         return replace(first, **{name: map_tensors(function, *column) for name, column in columns.items()})
 
-    return leaf(*trees) if isinstance(trees[0], Tensor) or is_dataclass(trees[0]) else tree_map(leaf, *trees)
+    whole = trees[0] is None or isinstance(trees[0], Tensor) or is_dataclass(trees[0])
+    return leaf(*trees) if whole else tree_map(leaf, *trees)
+
+
+class Detachable:
+    """A dataclass of tensors that is carried between blocks."""
+
+    def detach(self: Tree) -> Tree:
+        """The same state, cut from the autograd graph."""
+        return map_tensors(Tensor.detach, self)
 
 
 class Readable(Mapping[str, Any], dict):  # type: ignore[metaclass, misc]

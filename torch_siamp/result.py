@@ -68,11 +68,7 @@ torch.export.register_dataclass(Result, serialized_type_name="torch_siamp.Result
 
 def map_blocks(function: Callable[[Any, int], Tensor], results: Sequence[Result]) -> Result:
     """Combine results field by field. `function` gets the tensors and the index of their block axis."""
-    axis, fields = results[0].noise_variance.ndim - 1, {}
-    for name in (name for name, value in vars(results[0]).items() if value is not None):
-        column = [getattr(result, name) for result in results]
-        if name == "layers":
-            fields[name] = map_tensors(lambda *tensors: function(tensors, axis + 1), *column)
-        else:
-            fields[name] = function(column, axis)
-    return Result(**fields)
+    axis, layers = results[0].noise_variance.ndim - 1, [result.layers for result in results]
+    names = [name for name, value in vars(results[0]).items() if isinstance(value, Tensor)]
+    fields: Any = {name: function([getattr(result, name) for result in results], axis) for name in names}
+    return Result(**fields, layers=map_tensors(lambda *tensors: function(tensors, axis + 1), *layers))

@@ -18,6 +18,7 @@ from timing import in_new_process, interleave, machine, peak_bytes, seconds
 from torch_siamp import SIAMP, Denoiser, MMSEDenoiser, Scenario, SoftThresholdDenoiser
 from torch_siamp.evaluation import block_nmse_db, missed_detection, state_evolution
 from torch_siamp.evaluation.workers import choose_device
+from torch_siamp.pilots import native
 from torch_siamp.pilots.onednn import onednn_can_take, onednn_linear
 
 LAYERS = 60
@@ -268,7 +269,7 @@ if __name__ == "__main__":
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {unknown.pop()!r}")
     chosen = choose_device(arguments.device)
-    print(machine(chosen))
+    print(f"{machine(chosen)}, {'with' if native.KERNEL else 'without'} the kernel")
     with torch.no_grad():
         for case in arguments.cases or CASES:
             for line in CASES[case](chosen):

@@ -9,9 +9,11 @@ import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from timing import seconds
@@ -22,6 +24,7 @@ ROOT = Path(__file__).parents[2]
 WORK: dict[str, tuple[int, int, int, int, dict[str, Any]]] = {
     "one stream": (1, 4, 60, 61, {}),
     "one stream, warm": (1, 4, 60, 61, {}),
+    "one stream, no kernel, warm": (1, 4, 60, 31, {}),
     "batch 64": (64, 1, 60, 41, {}),
     "training step": (16, 3, 10, 31, {"trainable": True}),
     "smoothing": (1, 64, 60, 7, {"side_information": "smooth"}),
@@ -65,10 +68,12 @@ def serve(root: str, device: torch.device) -> None:
     for line in sys.stdin:
         name, denoiser = line.strip().split(";")
         case = work(root, name, denoiser, device)
-        time.sleep(0.05)
-        if name.endswith("warm"):
-            case()
-        print(seconds(case, device), flush=True)
+        native = sys.modules.get("torch_siamp.pilots.native")
+        with patch.object(native, "KERNEL", None) if native and "no kernel" in name else nullcontext():
+            time.sleep(0.05)
+            if name.endswith("warm"):
+                case()
+            print(seconds(case, device), flush=True)
 
 
 def start(root: Path | str, device: torch.device) -> subprocess.Popen[str]:

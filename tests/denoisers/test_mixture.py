@@ -23,13 +23,13 @@ PILOTS = SCENARIO.make_pilots(seed=0)
 DRAW = SCENARIO.sample(PILOTS, batch_size=3, seed=0)
 
 
-def network(layers=25, pilots=PILOTS, denoiser=None, **options):
-    options = {"side_information": "filter"} | options
+def network(layers=25, pilots=None, denoiser=None, **options):
+    options, pilots = {"side_information": "filter"} | options, PILOTS if pilots is None else pilots
     return SIAMP(pilots, denoiser or MixtureDenoiser(), SCENARIO.activity, layers, **options)
 
 
-def nmse(result, draw=DRAW):
-    return float(block_nmse_db(result.channels, draw.channels).median())
+def nmse(result, draw=None):
+    return float(block_nmse_db(result.channels, (draw or DRAW).channels).median())
 
 
 @pytest.mark.parametrize("field", ["complex", "real"])
@@ -77,13 +77,12 @@ def test_against_bayes_rule_and_autograd(field, noises):
         ("coupled", {"iteration": "coupled", "tolerance": 0.05, "rescue": 1}),
     ],
 )
-def test_it_comes_close_to_mmse_told_the_gains(kind, options, device):
+def test_it_comes_close_to_mmse_told_the_gains(kind, options):
     scenario = replace(SCENARIO, pilots=kind)
     pilots = scenario.make_pilots(seed=0)
     draw = scenario.sample(pilots, batch_size=2, seed=1)
-    pilots, received = pilots.to(device), draw.received.to(device)
-    ours = network(30, pilots, **options)(received).to("cpu")
-    told = network(30, pilots, MMSEDenoiser(), **options)(received, draw.path_gain.to(device)).to("cpu")
+    ours = network(30, pilots, **options)(draw.received)
+    told = network(30, pilots, MMSEDenoiser(), **options)(draw.received, draw.path_gain)
     assert nmse(ours, draw) < nmse(told, draw) + 1.5
     assert missed_detection(ours.score, draw.active) <= 0.01
 

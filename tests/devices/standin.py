@@ -78,6 +78,8 @@ class OnDevice(torch.Tensor):
         # In inference mode, operations arrive before they are taken apart.
         if is_composite(operation):
             return operation._op_dk(torch._C.DispatchKey.CompositeImplicitAutograd, *args, **kwargs or {})
+        if operation is aten._thnn_fused_gru_cell.default:
+            return gru_cell(*args)
         return run(operation, args, kwargs or {})
 
     @property

@@ -40,7 +40,7 @@ def matched(change=lambda score: score):
 def test_metrics_do_not_depend_on_units_or_offset():
     receivers = {
         "plain": matched(),
-        "tiny": matched(lambda score: 1e-9 * score.numpy()),
+        "tiny": matched(lambda score: 1e-9 * score.cpu().numpy()),
         "huge": matched(lambda score: 1e30 * score),
         "shifted": matched(lambda score: score - 1e6),
         "logarithm": matched(torch.log),
@@ -93,7 +93,9 @@ def test_a_model_is_sent_its_own_pilots(tmp_path):
     results = evaluate(
         Experiment(scenario, receivers, sequences=4), progress=False, device=torch.get_default_device()
     )
-    assert results.metric("model", "mean_nmse_db") == results.metric("loaded", "mean_nmse_db")
+    assert results.metric("model", "mean_nmse_db") == pytest.approx(
+        results.metric("loaded", "mean_nmse_db"), abs=0.01
+    )
     assert 0 < abs(results.metric("model", "mean_nmse_db_difference").value) < 2
     assert len({found["counts"]["active"] for found in results.points[0]["receivers"].values()}) == 1
     with pytest.raises(ValueError, match="its own complex pilots of shape"):

@@ -119,16 +119,18 @@ def test_gains_can_be_withheld():
         assert hidden.metric(label, "mean_nmse_db") == told.metric(label, "mean_nmse_db")
 
 
+@pytest.mark.cpu_only
 def test_cpu_time_reads_the_threads_clock(monkeypatch):
     ticks = iter([1.0, 3.0])
     monkeypatch.setattr(time, "thread_time", lambda: next(ticks))
     assert run({"a": Receiver(layers=1)}, cpu_time=True).seconds_per_block("a") == 0.5
 
 
-def test_another_default_device_changes_no_evaluation():
+def test_another_default_device_changes_no_evaluation(device):
+    experiment = Experiment(TINY, {"a": Receiver(layers=2)}, sequences=2)
     with torch.device("meta"):
-        got = run({"a": Receiver(layers=2)})
-    assert got == run({"a": Receiver(layers=2)})
+        got = evaluate(experiment, progress=False, device=device)
+    assert got == evaluate(experiment, progress=False, device=device)
 
 
 def test_the_scaled_soft_threshold():

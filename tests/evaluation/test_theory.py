@@ -37,7 +37,7 @@ def test_predicts_every_layer_and_block(problem, denoiser, kind, pilots):
         )
     predicted = state_evolution(p.scenario, denoiser, 6, side_information=kind)
     assert (
-        10 * torch.log10(out.layers.noise_variance.mean(1).T / predicted.noise_variance)
+        10 * torch.log10(out.layers.noise_variance.mean(1).T.cpu() / predicted.noise_variance)
     ).abs().max() < 0.5
     assert pooled_nmse_db(out.channels[:, 2], p.channels[:, 2]) == pytest.approx(
         float(predicted.nmse_db[2, -1]), abs=0.5

@@ -37,9 +37,9 @@ class Garrote(RadialDenoiser):
         return 1 - cut / torch.maximum(energy, cut)
 
 
-def trained(denoiser=None, pilots=PILOTS, **settings):
+def trained(denoiser=None, pilots=None, **settings):
     torch.manual_seed(0)
-    denoiser = denoiser or SoftThresholdDenoiser()
+    denoiser, pilots = denoiser or SoftThresholdDenoiser(), PILOTS if pilots is None else pilots
     net = SIAMP(pilots, denoiser, SCENARIO.activity, 3, **{"trainable": True} | settings)
     with torch.no_grad():
         for parameter in net.parameters():
@@ -165,7 +165,7 @@ def test_a_setting_that_an_old_file_lacks_takes_its_default(path):
         (lambda path: path.write_bytes(path.read_bytes()[:-3]), "truncated, corrupt"),
         (lambda path: path.write_bytes(path.read_bytes()[:-3] + b"abc"), "truncated, corrupt"),
         (lambda path: torch.save({"a": torch.ones(1)}, path), "a checkpoint or another archive"),
-        (lambda path: safetensors.torch.save_file({"a": torch.ones(1)}, path), "another program"),
+        (lambda path: safetensors.torch.save_file({"a": torch.ones(1).cpu()}, path), "another program"),
         (lambda path: rewrite(path, lambda d: d.update(version=3)), "version 3.*upgrade"),
         (lambda path: rewrite(path, lambda d: d["settings"].update(future=1)), "'future'; upgrade"),
         (lambda path: rewrite(path, lambda d: d["settings"].update(false_alarm="x")), "wrong type"),

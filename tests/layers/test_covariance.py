@@ -39,6 +39,7 @@ def noise_of(iterate):
 def test_it_is_level_with_coordinate_descent(problem, fields, side_information):
     p = problem(3, dtype=torch.complex64, devices=300, antennas=48, blocks=3, **fields)
     reference = torch.from_numpy(descent["scores"](p.scenario, p.pilots, p, side_information, sweeps=8))
+    reference = reference.to(p.active.device)
     ours = p.run(layers=40, side_information=side_information, **OWN)
     assert 0 < missed(reference, p.active) < 0.3
     assert missed(ours.score, p.active) <= missed(reference, p.active) + 0.015

@@ -47,7 +47,6 @@ def test_products_keep_full_precision_and_the_setting_is_left_as_it_was(problem,
     assert products.seen == {"ieee"} and precisions() == before
 
 
-@pytest.mark.real_device
 def test_a_graph_that_cannot_turn_tf32_off_says_so(problem, tf32):
     p = problem(blocks=1, **SINGLE)
     with pytest.warns(UserWarning, match="TF32"):

@@ -65,7 +65,6 @@ def test_torchinfo(problem):
     ("pilots", "options"),
     [("gaussian", {"tolerance": 0.1}), ("dft", {"side_information": "none"}), ("gaussian", {"damping": 0.1})],
 )
-@pytest.mark.real_device
 def test_vmap_over_signals(problem, assert_same, denoiser, pilots, options):
     p = problem(batch=3, blocks=2, antennas=8, pilots=pilots)
     net = p.net(denoiser, **options)
@@ -73,7 +72,6 @@ def test_vmap_over_signals(problem, assert_same, denoiser, pilots, options):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.real_device
 def test_vmap_over_weights_and_per_sample_gradients(problem, denoiser):
     p = problem(blocks=2)
     torch.manual_seed(0)

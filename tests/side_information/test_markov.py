@@ -26,15 +26,16 @@ def posterior(rate, persistence, evidence, block):
     return sum(weight for path, weight in weights if path[block]) / sum(weight for _, weight in weights)
 
 
+@pytest.mark.parametrize("devices", [1, 2**14], ids=["by a scan", "block by block"])
 @given(st.floats(0.02, 0.45), st.floats(0.02, 0.98), st.lists(st.floats(-8, 8), min_size=1, max_size=6))
-def test_both_passes_match_enumeration(rate, persistence, evidence):
+def test_both_passes_match_enumeration(devices, rate, persistence, evidence):
     chain = Chain.of(MarkovActivity(rate, persistence), torch.float64)
-    values = torch.tensor(evidence, dtype=torch.float64)[:, None]
+    values = torch.tensor(evidence, dtype=torch.float64)[:, None].expand(-1, devices)
     filtered = chain.predict(chain.beliefs_before(values, chain.rate))
     smoothed = torch.sigmoid(chain.smooth(values, chain.rate)[0] + values)
     for j in range(len(evidence)):
-        assert float(filtered[j]) == pytest.approx(posterior(rate, persistence, [*evidence[:j], 0], j))
-        assert float(smoothed[j]) == pytest.approx(posterior(rate, persistence, evidence, j))
+        assert float(filtered[j, -1]) == pytest.approx(posterior(rate, persistence, [*evidence[:j], 0], j))
+        assert float(smoothed[j, -1]) == pytest.approx(posterior(rate, persistence, evidence, j))
 
 
 def test_the_em_update_matches_enumeration():

@@ -30,6 +30,7 @@ def reports(blocks, seed):
 
 @torch.no_grad()
 def cross_entropy(predictor, trace):
+    predictor = copy.deepcopy(predictor).to(trace.device)  # A fit is made on the CPU.
     state, odds = predictor.start(trace.shape[1:]), []
     for block in trace:
         odds.append(predictor.prior(state).log_odds.float())
@@ -37,7 +38,8 @@ def cross_entropy(predictor, trace):
     return float(binary_cross_entropy_with_logits(torch.stack(odds), trace.float()))
 
 
-def network(side_information, activity=SCENARIO.activity, pilots=PILOTS, **options):
+def network(side_information, activity=SCENARIO.activity, pilots=None, **options):
+    pilots = PILOTS if pilots is None else pilots
     return SIAMP(pilots, MMSEDenoiser(), activity, 6, side_information=side_information, **options)
 
 

@@ -27,7 +27,7 @@ def test_every_training_step_gets_the_next_draw(data, network, trainer):
 
     class Watch(Callback):
         def on_train_batch_start(self, trainer, module, batch, index):
-            seen.append(batch.received)
+            seen.append(batch.received.cpu())
 
     trainer(max_epochs=2, callbacks=[Watch()]).fit(ReceiverModule(network()), data)
     assert torch.equal(
@@ -40,6 +40,6 @@ def test_pilots_come_from_a_file(data, tmp_path):
     np.savez(tmp_path / "p.npz", pilots=own.numpy())
     scipy.io.savemat(tmp_path / "p.mat", {"pilots": own.numpy().astype(complex)})
     for name in ("p.npz", "p.mat"):
-        assert torch.equal(ScenarioData(data.scenario, tmp_path / name).pilots, own)
+        assert torch.equal(ScenarioData(data.scenario, tmp_path / name).pilots.cpu(), own.cpu())
     with pytest.raises(ValueError, match=r"size \(60, 24\).*\(24, 60\)"):
         ScenarioData(data.scenario, own.T)

@@ -11,7 +11,7 @@ from torch_siamp.evaluation import block_nmse_db
 
 
 def weights(module):
-    return parameters_to_vector(module.parameters()).detach().clone()
+    return parameters_to_vector(module.parameters()).detach().cpu().clone()
 
 
 class History(Callback):
@@ -64,6 +64,7 @@ def test_stages_share_the_epochs_and_end_at_full_depth(epochs, depths):
     assert LayerByLayer().depths(epochs, 3) == depths
 
 
+@pytest.mark.real_device
 def test_checkpointing_changes_nothing_and_gradient_blocks_does(data, network, trainer):
     torch.manual_seed(0)
     denoiser = NeuralDenoiser(MMSEDenoiser())
@@ -127,7 +128,7 @@ def test_the_figure_shows_the_minimax_thresholds_and_the_learned_factors(data, n
     net = network()
     net.layers[1].denoiser.thresholds.data[0] = torch.tensor(2.0).log()
     expected = torch.tensor([[0.601, 1.628, 1.412], [1.202, 1.628, 1.412], [0.601, 1.628, 1.412]])
-    torch.testing.assert_close(thresholds_by_layer(net, antennas=2), expected, atol=0.01, rtol=0)
+    torch.testing.assert_close(thresholds_by_layer(net, antennas=2), expected.cpu(), atol=0.01, rtol=0)
 
 
 def test_a_frozen_network_is_refused(network):

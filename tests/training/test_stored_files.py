@@ -20,8 +20,8 @@ def stored_pilots():
     return torch.complex(*(state["network.pilots.planes"] * state["network.pilots.norms"]))
 
 
-def test_the_model_gives_the_same_results():
-    pilots = stored_pilots()
+def test_the_model_gives_the_same_results(device):
+    pilots = stored_pilots().to(device)
     net = load_model(STORED / "model-v1.safetensors", pilots)
     channels = torch.tensor([[3, 1j], [1, -2], [0.5j, 1], [2, 2]])
     out = net((pilots[:, :4] @ channels).expand(2, -1, -1), torch.full((30,), 4.0))

@@ -7,6 +7,7 @@ import torch
 from ..evaluation.devices import TOLERANCE, block_seconds, cases, differences
 from ..evaluation.workers import choose_device
 from ..io.console import one_line
+from ..pilots import native
 from ..simulation import Scenario
 
 
@@ -15,6 +16,8 @@ def run(arguments: Namespace) -> None:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
     if device == cpu:
         print("No GPU is in use, so this compares the CPU with itself; name another with --device.")
+    if not native.KERNEL:
+        print("The CPU kernel for small batches is missing: it needs Linux, AVX2, and gcc to install.")
     print(f"Differences between {name} and the CPU, with torch {torch.__version__}:")
     print(f"{'':32}channels gradients")
     failed = []

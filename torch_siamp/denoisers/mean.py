@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid, softplus
 from ..planes import from_planes, row_energy, to_planes
 from .base import Denoiser, Linearized, gram
 from .prior import Prior
-from .radial import RadialDenoiser, linearize_radial
+from .radial import RadialDenoiser, filled, linearize_radial
 
 # Beyond this the sigmoid is 0 or 1 in double precision, and subnormal numbers would slow the products.
 SATURATED = 40.0
@@ -45,14 +45,14 @@ class PosteriorMean(RadialDenoiser):
     def forward(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         if not has_mean(prior):
             return super().forward(pseudo_data, noise_variance, prior)
-        planes = to_planes(pseudo_data)
-        return from_planes(self._about_mean(planes, noise_variance, _filled(prior, planes), False).estimate)
+        planes, prior = to_planes(pseudo_data), filled(prior, pseudo_data)
+        return from_planes(self._about_mean(planes, noise_variance, prior, False).estimate)
 
     def evidence(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         if not has_mean(prior):
             return super().evidence(pseudo_data, noise_variance, prior)
         planes = to_planes(pseudo_data)
-        return self._evidence(planes, noise_variance, _filled(prior, planes))
+        return self._evidence(planes, noise_variance, filled(prior, pseudo_data))
 
     def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
         if not has_mean(prior):
@@ -142,8 +142,3 @@ def _viewed_like(planes: Tensor, mean: Tensor) -> Tensor:
     return torch.view_as_real(mean.resolve_conj() if mean.is_complex() else mean + 0j).movedim(
         (-1, -2), (0, 1)
     )
-
-
-def _filled(prior: Prior, planes: Tensor) -> Prior:
-    field = "complex" if len(planes) == 2 else "real"
-    return replace(prior, antennas=prior.antennas or planes.shape[1], field=field)

@@ -52,11 +52,11 @@ class RadialDenoiser(Denoiser):
 
     def forward(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         energy = row_energy(to_planes(pseudo_data))
-        return self.shrinkage(energy, noise_variance, _filled(prior, pseudo_data)).unsqueeze(-1) * pseudo_data
+        return self.shrinkage(energy, noise_variance, filled(prior, pseudo_data)).unsqueeze(-1) * pseudo_data
 
     def evidence(self, pseudo_data: Tensor, noise_variance: Tensor, prior: Prior) -> Tensor:
         energy = row_energy(to_planes(pseudo_data))
-        return self.radial_evidence(energy, noise_variance, _filled(prior, pseudo_data))
+        return self.radial_evidence(energy, noise_variance, filled(prior, pseudo_data))
 
     def linearize(self, planes: Tensor, noise_variance: Tensor, prior: Prior, matrix: bool) -> Linearized:
         if not self.separable or self._own_forward:
@@ -90,6 +90,7 @@ def linearize_radial(
     return Linearized(planes * shrinkage, slopes, jacobian)
 
 
-def _filled(prior: Prior, pseudo_data: Tensor) -> Prior:
+def filled(prior: Prior, pseudo_data: Tensor) -> Prior:
+    """`prior` with what a layer would have filled in."""
     field = "complex" if pseudo_data.is_complex() else "real"
     return replace(prior, antennas=prior.antennas or pseudo_data.shape[-1], field=field)

@@ -34,17 +34,6 @@ class _Fit(NamedTuple):
     steps: Tensor
     gap: Tensor  # how far each power was from its target, times q
 
-    @property
-    def tolerated_doubt(self) -> float:
-        """The share of the active devices in doubt above which interference counts as a stall.
-
-        With many antennas some doubt is left at the optimum. With few, nearly any L devices can explain the
-        block, and a wrong fit has no doubt at all.
-        """
-        length = self.whitened.shape[1]
-        antennas = self.whitened.shape[-1] - self.powers.shape[-1] - length
-        return min(antennas / 400, 0.15) if antennas >= _FEWEST_ANTENNAS else -1.0
-
 
 class CovarianceLayer(Layer):
     """Covariance fitting (after Fengler, Haghighatshoar, Jung and Caire), for many antennas.
@@ -144,6 +133,9 @@ class CovarianceLayer(Layer):
             move_size=way * (antennas * variance).sqrt(),
             fitted=eta.fitted,
             extra=fit,
+            # With many antennas some doubt is left at the optimum. With few, nearly any L devices can explain
+            # the block, and a wrong fit has no doubt at all.
+            tolerated_doubt=min(antennas / 400, 0.15) if antennas >= _FEWEST_ANTENNAS else None,
         )
         return iterate.with_planes(now)
 

@@ -59,6 +59,7 @@ class Planes(NamedTuple):
     damping: Tensor | None = None
     fitted: Any = None  # the denoiser's
     extra: Any = None  # the layer's own
+    tolerated_doubt: float | None = 0.05  # the share of the active devices; None if a stall need show none
 
     def device_noise(self) -> Tensor:
         return self.noise_variance if self.noise_profile is None else self.noise_variance * self.noise_profile
@@ -169,7 +170,7 @@ class Iterate(Readable):
         for name in changes:
             check_choice("field of Iterate", name, [*self._names(), "memory"])
         memory = changes.pop("memory", self.memory)
-        new = {name: self._rescaled(name, value) for name, value in changes.items()}
+        new: Any = {name: self._rescaled(name, value) for name, value in changes.items()}
         if "channels" in new:
             new["message"] = new["channels"]
         return Iterate(self.block, self.planes._replace(**new), memory)

@@ -18,9 +18,9 @@ from .misses import missed_by_count, missed_by_denial, missed_by_posterior, most
 _BLOW_UP = 10.0
 # A block is still moving while its residual changes by more than this share of τ a layer.
 _MOVING = 0.1
-# (N/L)·⟨η′⟩ is the share of τ² that is interference. Above this, with this share of the active devices
-# in doubt, a block has stalled. Without a likelihood there is no doubt to measure, and the limit is 1.
-_STALLED_LOAD, _STALLED_DOUBT = 0.7, 0.05
+# (N/L)·⟨η′⟩ is the share of τ² that is interference. Above this, with more doubt than the layer tolerates,
+# a block has stalled. Without a likelihood there is no doubt to measure, and the limit is 1.
+_STALLED_LOAD = 0.7
 
 _PLAIN = tuple(field.name for field in fields(Result))
 
@@ -104,12 +104,11 @@ class Reading:
         """(..., 1). Passing the posterior `log_odds` spares working them out."""
         now = self.iterate.planes
         load = now.divergence / now.residual.shape[-1]
-        tolerated = getattr(now.extra, "tolerated_doubt", _STALLED_DOUBT)  # A layer may know better.
-        stalled = load > (1 if tolerated >= 0 else _STALLED_LOAD)
-        if self.denoiser.has_likelihood:
+        stalled = load > (_STALLED_LOAD if self.denoiser.has_likelihood or now.tolerated_doubt is None else 1)
+        if self.denoiser.has_likelihood and now.tolerated_doubt is not None:
             active = torch.sigmoid(self.evidence() + self.prior.log_odds if log_odds is None else log_odds)
             doubt = (active * (1 - active)).sum(-1, keepdim=True)
-            stalled = (load > _STALLED_LOAD) & (doubt > tolerated * active.sum(-1, keepdim=True))
+            stalled = stalled & (doubt > now.tolerated_doubt * active.sum(-1, keepdim=True))
         return (self.iterate.change() < max(_MOVING, tolerance or 0.0)) & ~stalled & ~self.diverged()
 
     def result(self, tolerance: float | None = None) -> BlockResult:

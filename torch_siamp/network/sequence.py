@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._inputs import as_path_gain, broadcasts_to, can_read, complex_dtype, is_untracked
 from .._precision import full_precision
-from .._records import map_tensors
+from .._records import Detachable, map_tensors
 from ..denoisers import Denoiser, Prior
 from ..layers import BlockResult, Iterate, Layer, Reading
 from ..pilots.base import Pilots
@@ -21,15 +21,11 @@ from .unfold import Follow, unfold
 
 
 @dataclass(frozen=True)
-class Remembered:
+class Remembered(Detachable):
     """The state between blocks where the denoiser has a memory too."""
 
     side_information: Any
     memory: Any
-
-    def detach(self) -> "Remembered":
-        """The same state, cut from the autograd graph."""
-        return map_tensors(torch.detach, self)
 
 
 torch.export.register_dataclass(Remembered, serialized_type_name="torch_siamp.Remembered")

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from .._devices import home_of
 from .._inputs import as_field, can_read
 from .base import CallProducts, Pilots, PlanarPilots, Products, align
 from .diagnosis import Diagnosis, diagnose_matrix
@@ -34,7 +35,7 @@ class DensePilots(PlanarPilots):
     offsets: Tensor | None
 
     def __init__(self, pilots: Any, normalize: bool = True, field: str = "complex") -> None:
-        matrix = as_field("pilots", pilots, field)
+        matrix = as_field("pilots", pilots, field, home_of(pilots))
         if matrix.ndim < 2 or 0 in matrix.shape:
             raise ValueError(f"pilots must have shape (L, N), one column a device, got {tuple(matrix.shape)}")
         planes, norms = _split(matrix.detach(), normalize)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_count
-from .._devices import widened
+from .._devices import home_of, widened
 from .._inputs import as_tensor, can_read, refuse_half
 from .base import PlanarPilots, Products
 from .diagnosis import Diagnosis
@@ -28,7 +28,7 @@ class DFTPilots(PlanarPilots):
     def __init__(self, rows: Any, devices: int, dtype: torch.dtype = torch.complex64) -> None:
         check_count("devices", devices)
         refuse_half("dtype", dtype)
-        rows = as_tensor("rows", rows)
+        rows = as_tensor("rows", rows, home_of(rows))
         if rows.ndim != 1 or not len(rows) or rows.is_floating_point() or rows.is_complex():
             raise ValueError(f"rows must be a vector of whole numbers, got {rows.dtype} {tuple(rows.shape)}")
         if can_read(rows) and (rows.min() < 0 or rows.max() >= devices or len(rows.unique()) < len(rows)):

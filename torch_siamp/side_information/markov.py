@@ -1,12 +1,14 @@
 """Side information that carries a belief along the network's Markov chain."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from .._records import Detachable
 from ..activity import Chain, MarkovActivity, log_odds
 from ..denoisers import Prior
 from ..denoisers.minimax import solve_threshold
@@ -14,7 +16,7 @@ from .base import SideInformation
 
 
 @dataclass(frozen=True)
-class State:
+class State(Detachable):
     """What the paper's kinds of side information carry from one block to the next.
 
     Attributes:
@@ -46,10 +48,6 @@ class State:
         detected, undetected = solve_threshold(levels, antennas, field).unbind()
         return torch.where(self.belief > 0, detected, undetected)
 
-    def detach(self) -> "State":
-        """The same state, cut from the autograd graph."""
-        return State(self.belief.detach(), self.confidence.detach())
-
 
 torch.export.register_dataclass(State, serialized_type_name="torch_siamp.State")
 
@@ -80,6 +78,14 @@ class MarkovSideInformation(SideInformation):
         own = self if self._activity[0] is None else copy.copy(self)  # The copy shares any parameters.
         own._activity = [activity]
         return own
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """Outside a network, `.to(device)` takes a copy of the chain along."""
+        if (given := self._given[0]) is not None and given is self._activity[0]:
+            device = fn(given.start.new_empty(0, dtype=torch.float32)).device
+            if device != given.start.device:
+                self._given = self._activity = [copy.deepcopy(given).to(device)]
+        return super()._apply(fn, recurse)
 
     def chain(self, dtype: torch.dtype | None = None) -> Chain:
         """The chain as it is now, in `dtype` or else in its own precision."""

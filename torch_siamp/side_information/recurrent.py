@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import check_count
-from .._records import map_tensors
+from .._records import Detachable, map_tensors
 from ..activity import Chain, MarkovActivity, log_odds
 from ..denoisers import Prior
 from ..layers import BlockResult
@@ -20,7 +20,7 @@ _SUREST = 14.0
 
 
 @dataclass(frozen=True)
-class RecurrentState:
+class RecurrentState(Detachable):
     """What `RecurrentPredictor` carries from one block to the next.
 
     Attributes:
@@ -32,10 +32,6 @@ class RecurrentState:
     belief: Tensor
     devices: Tensor
     cell: Tensor
-
-    def detach(self) -> "RecurrentState":
-        """The same state, cut from the autograd graph."""
-        return map_tensors(torch.detach, self)
 
 
 torch.export.register_dataclass(RecurrentState, serialized_type_name="torch_siamp.RecurrentState")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._records import map_tensors
+from .._records import Detachable
 from ..activity import MarkovActivity, log_odds
 from ..denoisers import Prior
 from ..layers import BlockResult
@@ -36,7 +36,7 @@ _EM_STEPS = 3
 
 
 @dataclass(frozen=True)
-class TrackState:
+class TrackState(Detachable):
     """What `ChannelTracker` carries from one block to the next. Its size does not grow.
 
     Attributes:
@@ -52,10 +52,6 @@ class TrackState:
     shares: Tensor
     amplitude: Tensor
     sightings: Tensor
-
-    def detach(self) -> "TrackState":
-        """The same state, cut from the autograd graph."""
-        return map_tensors(torch.detach, self)
 
 
 torch.export.register_dataclass(TrackState, serialized_type_name="torch_siamp.TrackState")

@@ -59,7 +59,7 @@ class Planner:
         self.field: str | None = receiver.field or (saved.get("field", "complex") if saved else None)
         self.own_pilots = None
         if model.get("own_pilots"):
-            self.own_pilots = receiver.build(None).pilots.matrix().numpy()
+            self.own_pilots = receiver.build(None).pilots.matrix().numpy(force=True)
         papers = saved.get("detector", "energy") == "energy" and saved.get("threshold") is None
         if papers and receiver.detector is None and receiver.threshold is None:
             receiver = replace(receiver, detector="calibrated")
