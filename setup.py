@@ -7,6 +7,7 @@ from setuptools import Extension, setup
 KERNEL = Extension(
     "torch_siamp.pilots._kernel",
     ["torch_siamp/pilots/_kernel.c"],
+    depends=["torch_siamp/pilots/_kernel_pair.h"],
     extra_compile_args=["-O3", "-fopenmp"],
     extra_link_args=["-fopenmp"],
     py_limited_api=True,

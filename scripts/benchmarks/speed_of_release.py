@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[2]
 WORK: dict[str, tuple[int, int, int, int, dict[str, Any]]] = {
     "one stream": (1, 4, 60, 61, {}),
     "one stream, warm": (1, 4, 60, 61, {}),
+    "one stream, double, warm": (1, 2, 60, 21, {}),
     "one stream, no kernel, warm": (1, 4, 60, 31, {}),
     "batch 64": (64, 1, 60, 41, {}),
     "training step": (16, 3, 10, 31, {"trainable": True}),
@@ -44,7 +45,7 @@ def package(root: str) -> Any:
 def work(root: str, name: str, denoiser: str, device: torch.device) -> Callable[[], Any]:
     siamp, (batch, blocks, layers, _, options) = package(root), WORK[name]
     scenario = siamp.Scenario(blocks=blocks)
-    pilots = scenario.make_pilots(device=device)
+    pilots = scenario.make_pilots(dtype=torch.cdouble if "double" in name else torch.cfloat, device=device)
     draw = scenario.sample(pilots, batch)
     net = siamp.SIAMP(pilots, getattr(siamp, denoiser)(), scenario.activity, layers, **options)
     if not options.get("trainable"):

@@ -18,12 +18,13 @@ try:
 except ImportError:
     KERNEL = None
 HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
-_WIDTH, _CPU = 16, torch.device("cpu")
+_TILE_BYTES, _CPU = 64, torch.device("cpu")
 
 
 def tiled(parts: Tensor) -> Tensor:
     """A matrix with the parts (2, K, n), in the order in which the kernel reads it."""
-    tiles = pad(parts.detach(), (0, -parts.shape[-1] % _WIDTH)).unflatten(-1, (-1, _WIDTH))
+    width = _TILE_BYTES // parts.element_size()
+    tiles = pad(parts.detach(), (0, -parts.shape[-1] % width)).unflatten(-1, (-1, width))
     return tiles.permute(2, 1, 0, 3).contiguous()
 
 
@@ -35,26 +36,24 @@ def product(tiles: Tensor, columns: int, planes: Tensor, plus: Tensor | None = N
 
 
 def _product(tiles: Tensor, columns: int, planes: Tensor, plus: Tensor | None) -> Tensor:
-    *front, inner = planes.shape
-    planes, added = _plain(planes), 0
+    (*front, inner), dtype = planes.shape, tiles.dtype
+    planes, added = _plain(planes, dtype), 0
     if plus is None:
-        out = torch.empty(*front, columns, dtype=torch.float32, device=_CPU)
+        out = torch.empty(*front, columns, dtype=dtype, device=_CPU)
     else:
-        plus = _plain(plus)
+        plus = _plain(plus, dtype)
         out, added = torch.empty_like(plus), plus.data_ptr()
     if front[0] != 2 or inner != tiles.shape[1] or out.shape != (*front, columns):
-        raise ValueError(
-            f"planes of shapes {tuple(planes.shape)} and {tuple(out.shape)} do not fit the pilots"
-        )
-    addresses = planes.data_ptr(), tiles.data_ptr(), added, out.data_ptr()
-    KERNEL.multiply(*addresses, math.prod(front) // 2, inner, columns, torch.get_num_threads(), HAS_AVX512)
+        raise ValueError(f"planes {tuple(planes.shape)} and {tuple(out.shape)} do not fit the pilots")
+    operands = planes.data_ptr(), tiles.data_ptr(), added, out.data_ptr(), math.prod(front) // 2
+    KERNEL.multiply(*operands, inner, columns, dtype is torch.float64, torch.get_num_threads(), HAS_AVX512)
     return out
 
 
-def _plain(planes: Tensor) -> Tensor:
+def _plain(planes: Tensor, dtype: torch.dtype) -> Tensor:
     """The kernel reads raw memory."""
-    if planes.dtype is not torch.float32 or not planes.is_cpu:
-        raise ValueError(f"the pilots are single precision on the CPU, not {planes.dtype} on {planes.device}")
+    if planes.dtype is not dtype or not planes.is_cpu:
+        raise ValueError(f"the pilots are {dtype} on the CPU, not {planes.dtype} on {planes.device}")
     return planes.contiguous()
 
 

@@ -23,10 +23,10 @@ def choose_products(planes: Tensor, matched: Tensor, rows: int) -> Callable[[Ten
         return RealProducts
     if not planes.is_cpu or torch._C._are_functorch_transforms_active():  # On a GPU, launches cost most.
         return StackedProducts
-    tuned = rows > 0 and planes.dtype == torch.float32 and planes.numel() >= 2**17
-    tuned = tuned and onednn_can_take(planes, matched)
+    tuned = rows > 0 and planes.numel() >= 2**17 and onednn_can_take(planes, matched)
     if tuned and native.KERNEL and rows <= 32:
         return _NativeProducts
+    tuned = tuned and planes.dtype == torch.float32
     # With many rows oneDNN beats torch's own product only through AVX-512, which that does not use on AMD.
     wide = tuned and native.HAS_AVX512
     # With few rows, reading the matrix costs more than the arithmetic, so a third plane would not pay.
