@@ -29,6 +29,11 @@ class Part(nn.Module):
         for name in self.learnable:
             setattr(self, name, None)  # Plain, since a registered None is slow to look up in every layer.
 
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        if name in self.learnable:
+            self.__dict__.pop(name, None)
+        super().register_parameter(name, param)
+
     def arguments(self) -> dict[str, Any]:
         """The keywords that build this part again. `save_model` stores them if they are plain values."""
         args, kwargs = self.__dict__["_built_with"]

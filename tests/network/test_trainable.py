@@ -88,3 +88,10 @@ def test_the_callers_objects_are_left_alone(problem, denoiser):
     p, activity = problem(), problem().scenario.activity
     SIAMP(p.pilots, denoiser, activity, 2, trainable=["activity", *denoiser.learnable]).float()
     assert not [*denoiser.parameters(), *activity.parameters()] and activity.rate.dtype == torch.float64
+
+
+def test_a_learnable_can_be_set_as_any_parameter_is(problem):
+    layer = problem().net().layers[1]
+    layer.step = torch.nn.Parameter(torch.zeros(()))
+    layer.register_parameter("noise_scale", torch.nn.Parameter(torch.ones(())))
+    assert dict(layer.named_parameters()) == {"step": layer.step, "noise_scale": layer.noise_scale}

@@ -85,3 +85,11 @@ def test_bad_arguments():
         dft_pilots(9, 8)
     with pytest.warns(UserWarning, match="normalize_pilots"):
         SIAMP(10 * gaussian_pilots(20, 50), MMSEDenoiser(), MarkovActivity(), normalize_pilots=False)
+
+
+def test_arrays_go_to_the_default_device_and_tensors_stay(device):
+    matrix = gaussian(4, 8)
+    array = matrix.cpu().numpy()
+    with torch.device("meta"):
+        made = DensePilots(array), DFTPilots([1, 2], 8), DensePilots(matrix)
+    assert [pilots.device.type for pilots in made] == ["meta", "meta", device]

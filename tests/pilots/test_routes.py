@@ -77,6 +77,19 @@ def test_every_route_gives_the_same_network_and_gradients(problem, batch, dtype,
     torch.testing.assert_close(*found, rtol=1e4 * torch.finfo(dtype).eps, atol=1e4 * torch.finfo(dtype).eps)
 
 
+@pytest.mark.real_device
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("batch", [1, 20])
+def test_a_transform_that_begins_later_keeps_its_derivative(batch, any_cpu):
+    products, _ = DensePilots(gaussian(130, 520)).products(2 * batch)
+    x, tangent = gaussian(2, 2, 2, batch, 520, dtype=torch.float32)
+
+    def both(x):
+        return products.match(products.project(x), x)
+
+    torch.testing.assert_close(torch.func.jvp(both, (x,), (tangent,))[1], both(tangent), rtol=0, atol=1e-4)
+
+
 @kernel_test
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @given(st.integers(1, 5), st.integers(1, 300), st.integers(1, 50), st.booleans())

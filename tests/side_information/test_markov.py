@@ -10,6 +10,7 @@ from torch_siamp import MarkovActivity
 from torch_siamp.activity import Chain
 from torch_siamp.evaluation import missed_detection
 from torch_siamp.learning import _fit_chain
+from torch_siamp.side_information import MarkovFilter
 
 
 def paths(rate, persistence, evidence):
@@ -60,3 +61,9 @@ def test_windows_lose_little(problem):
         for options in ({"side_information": "smooth"}, {"side_information": "smooth", "window": 8}, {})
     )
     assert abs(windowed - whole) < 0.1 * (causal - whole)
+
+
+def test_outside_a_network_a_copy_of_the_chain_moves_along(device):
+    activity = MarkovActivity()
+    moved = MarkovFilter(activity).to("meta")
+    assert moved.prior(moved.start((4,))).log_odds.is_meta and activity.start.device.type == device

@@ -11,8 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._inputs import is_transformed
-
 try:
     KERNEL: Any = import_module("._kernel", __package__)
 except ImportError:
@@ -30,14 +28,14 @@ def tiled(parts: Tensor) -> Tensor:
 
 def product(tiles: Tensor, columns: int, planes: Tensor, plus: Tensor | None = None) -> Tensor:
     """Planes (2, ..., K) times a `tiled` matrix of so many `columns`, and `plus`. It carries no gradient."""
-    if is_transformed() or torch._C._get_tracing_state() or torch._C._len_torch_dispatch_stack():
+    if torch.compiler.is_compiling() or torch._C._get_tracing_state() or torch._C._len_torch_dispatch_stack():
         return torch.ops.torch_siamp.product(tiles, columns, planes, plus)  # A tracer sees only operators.
     return _product(tiles, columns, planes, plus)
 
 
 def _product(tiles: Tensor, columns: int, planes: Tensor, plus: Tensor | None) -> Tensor:
     (*front, inner), dtype = planes.shape, tiles.dtype
-    planes, added = _plain(planes, dtype), 0
+    tiles, planes, added = tiles.contiguous(), _plain(planes, dtype), 0
     if plus is None:
         out = torch.empty(*front, columns, dtype=dtype, device=_CPU)
     else:

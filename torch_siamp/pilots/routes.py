@@ -45,18 +45,19 @@ class _TunedProducts:
         self.plain, self.adjoint, self.planes = plain(planes, matched), matched is planes, planes
 
     def project(self, channels: Tensor) -> Tensor:
-        if not channels.requires_grad:
-            return self.down(channels)
-        if self.adjoint and not is_transformed():
-            return _Differentiable.apply(self, channels, None)
-        return self.plain.project(channels)
+        if self._cannot(tracked := channels.requires_grad):
+            return self.plain.project(channels)
+        return _Differentiable.apply(self, channels, None) if tracked else self.down(channels)
 
     def match(self, residual: Tensor, channels: Tensor) -> Tensor:
-        if not (residual.requires_grad or channels.requires_grad):
-            return self.up(residual, channels)
-        if self.adjoint and not is_transformed():
-            return _Differentiable.apply(self, channels, residual)
-        return self.plain.match(residual, channels)
+        if self._cannot(tracked := residual.requires_grad or channels.requires_grad):
+            return self.plain.match(residual, channels)
+        return _Differentiable.apply(self, channels, residual) if tracked else self.up(residual, channels)
+
+    def _cannot(self, tracked: bool) -> bool:
+        if is_transformed():  # A transform may have begun since this route was chosen.
+            return tracked or not torch.compiler.is_compiling()
+        return tracked and not self.adjoint
 
 
 class _Differentiable(torch.autograd.Function):
@@ -89,7 +90,7 @@ class _StackedOneDNNProducts(StackedProducts):
     """For so few rows oneDNN is about twice as fast as torch's own product."""
 
     def linear(self, rows: Tensor, weight: Tensor, plus: Tensor | None = None) -> Tensor:
-        if rows.requires_grad:
+        if rows.requires_grad or not onednn_can_take():
             return super().linear(rows, weight, plus)
         product = onednn_linear(rows, weight, True)
         return product if plus is None else product.add_(plus)
