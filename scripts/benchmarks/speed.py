@@ -152,7 +152,7 @@ def compiled(device: torch.device) -> list[str]:
             cases = {name: partial(net, draw.received, draw.path_gain) for name, net in nets.items()}
             metrics.reset()
             first = seconds(cases["compiled"], device)
-            times = interleave(cases, 31 if batch == 1 else 21, device)
+            times = interleave(cases, 151 if batch == 1 else 21, device)
             lines.append(
                 f"batch {batch}, compile_layers: {times['eager'] / times['compiled']:.2f} x as fast, after "
                 f"{first:.0f} s; {metrics.generated_kernel_count} fused loops in two graphs"

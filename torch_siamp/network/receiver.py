@@ -21,6 +21,9 @@ from . import assembly, parameters
 from .export import portable
 from .sequence import Remembered, Run
 
+# One sequence's loops are too short to share among threads, and the guards have checked every shape.
+_FOR_SMALL_LOOPS = {"cpp.min_chunk_size": 8192, "size_asserts": False, "alignment_asserts": False}
+
 
 class SIAMP(RealModule):
     """Side-information-aided AMP: finds the active devices and estimates their channels, block by block.
@@ -190,6 +193,8 @@ class SIAMP(RealModule):
                 "that mode records CUDA graphs, where each layer would overwrite the last one's output; "
                 "give it to torch.compile(net.step)"
             )
+        if not {"backend", "mode", "options"} & set(options):
+            options["options"] = _FOR_SMALL_LOOPS
         for layer in self.layers:
             layer.compile(**{"dynamic": False} | options)
         return self
