@@ -82,7 +82,7 @@ def test_a_function_is_paired_with_the_others_and_cannot_disturb_them():
     assert results.metric("own", "p_md").value < 0.7
 
 
-def test_a_model_is_sent_its_own_pilots(tmp_path):
+def test_a_model_is_sent_its_own_pilots(tmp_path, device):
     scenario, path = replace(SMALL, pilot_length=60), str(tmp_path / "m.safetensors")
     save_model(SIAMP(scenario.make_pilots(9), MMSEDenoiser(), SMALL.activity, 20, trainable=["pilots"]), path)
     receivers = {
@@ -94,7 +94,7 @@ def test_a_model_is_sent_its_own_pilots(tmp_path):
         Experiment(scenario, receivers, sequences=4), progress=False, device=torch.get_default_device()
     )
     assert results.metric("model", "mean_nmse_db") == pytest.approx(
-        results.metric("loaded", "mean_nmse_db"), abs=0.01
+        results.metric("loaded", "mean_nmse_db"), abs=0 if device == "cpu" else 0.01
     )
     assert 0 < abs(results.metric("model", "mean_nmse_db_difference").value) < 2
     assert len({found["counts"]["active"] for found in results.points[0]["receivers"].values()}) == 1

@@ -1,4 +1,4 @@
-"""Every route of the dense products, against the complex product in double precision."""
+"""Every route of the dense products, against torch's complex product."""
 
 import pytest
 import torch

@@ -77,11 +77,11 @@ def test_validate_test_predict_and_forward_are_the_networks(data, network, train
                 float(nmse(before, draw)) - expected, abs=1e-3
             )
     (predicted,) = run.predict(module, DataLoader(draw.received, 4))
-    expected = module.network(draw.received)
-    assert torch.equal(module(draw.received).score, expected.score)
-    assert (predicted.channels - expected.channels).norm() <= (
-        device != "cpu"
-    ) * 1e-4 * expected.channels.norm()
+    rounding = 0 if device == "cpu" else 1e-4  # Lightning has moved the module back to the CPU.
+    channels, score = module.network(draw.received).channels, module(draw.received).score
+    assert (predicted.channels - channels).norm() <= rounding * channels.norm()
+    assert (predicted.score - score).norm() <= rounding * score.norm()
+    assert torch.equal(score, module.network(draw.received).score)
 
 
 def test_each_of_several_validation_loaders_gets_its_metrics(data, network, trainer):
