@@ -59,6 +59,17 @@ def test_ends_where_textbook_vamp_does(given):
     assert np.linalg.norm(got - expected) < 0.15 * np.linalg.norm(expected - draw.channels.squeeze().numpy())
 
 
+@pytest.mark.parametrize(("asked", "iteration"), [("auto", "vamp"), ("covariance", "covariance")])
+def test_guard_subcarriers_leave_the_noise_of_the_pseudo_data_right(problem, asked, iteration):
+    p = problem(batch=4, devices=300, pilot_length=60, blocks=1, antennas=8, snr_db=-10)
+    pilots, received = (torch.nn.functional.pad(rows, (0, 0, 2, 2)) for rows in (p.pilots, p.received))
+    result = SIAMP(pilots, MMSEDenoiser(), p.scenario.activity, 20, iteration=asked)(received, p.path_gain)
+    plain = p.run(layers=20, iteration=iteration)
+    assert result.statistic[~p.active].mean() / plain.statistic[~p.active].mean() == pytest.approx(
+        1, abs=0.02
+    )
+
+
 @pytest.mark.parametrize(("condition_number", "target"), [(None, -44.5), (15, -43)])
 def test_the_real_benchmark(condition_number, target):
     scenario = Scenario.load("real-250x500", condition_number=condition_number)

@@ -68,6 +68,7 @@ def test_each_family_gets_its_iteration_and_works(problem, denoiser, family, ite
     [
         (lambda s: s + 0.03, "non-zero mean"),
         (lambda s: s * torch.logspace(0, -2, 100)[:, None], "ill-conditioned"),
+        (lambda s: s * (torch.arange(100) > 3)[:, None], "unused symbols"),
     ],
 )
 def test_unsuitable_pilots_are_named(spoil, message):

@@ -31,6 +31,7 @@ class _Fit(NamedTuple):
     """C = A·diag(x)·Aᴴ + σ²·I, and how it is being fitted."""
 
     whitened: Tensor  # see `whitening`
+    used: Tensor  # the symbols that some pilot uses; the others may have been cleared of noise too
     powers: Tensor  # x
     noise: Tensor  # σ²
     precision: Tensor  # q = aᴴ·C⁻¹·a
@@ -98,9 +99,10 @@ class CovarianceLayer(Layer):
         if diagnosis := block.pilots.diagnosis():
             self.check(diagnosis)
         whitened, ones = first_whitened(block), torch.ones_like(block.power)
-        precision = row_energy(whitened[..., : block.devices])
+        pilots = whitened[..., : block.devices]
+        precision, used = row_energy(pilots), pilots.any((0, -1)).movedim(0, -1)
         zeros = torch.zeros_like(precision)
-        fit = _Fit(whitened, zeros, block.power, precision, ones, ones, zeros + _FIRST, zeros)
+        fit = _Fit(whitened, used, zeros, block.power, precision, ones, ones, zeros + _FIRST, zeros)
         if last.progress is not None:
             fit = fit._replace(powers=row_energy(last.channels) / last.channels.shape[1])
             left = mean_power(block.received - block.products.project(last.channels), 100 * block.floor)
@@ -179,12 +181,11 @@ class CovarianceLayer(Layer):
 
 def _solve(fit: _Fit) -> tuple[_Fit, Tensor, Tensor]:
     """The fit at its new x and σ², with u = sᴴ·C⁻¹·Y/q and R = σ²·C⁻¹·Y."""
-    whitened, matched, filtered, precision, trace = solve(fit.whitened, fit.powers, fit.noise)
-    antennas, length = filtered.shape[1], filtered.shape[-1]
-    misfit = row_energy(filtered).sum(-1, keepdim=True) / (antennas * trace)
-    fit = fit._replace(
-        whitened=whitened, precision=precision, misfit=misfit, noise_share=fit.noise * trace / length
-    )
+    whitened, matched, filtered, precision, diagonal = solve(fit.whitened, fit.powers, fit.noise)
+    trace = (fit.used * diagonal).sum(-1, keepdim=True)
+    misfit = (fit.used * row_energy(filtered)).sum(-1, keepdim=True) / (filtered.shape[1] * trace)
+    share = fit.noise * trace / fit.used.sum(-1, keepdim=True)
+    fit = fit._replace(whitened=whitened, precision=precision, misfit=misfit, noise_share=share)
     return fit, matched / precision, fit.noise * filtered
 
 

@@ -52,7 +52,9 @@ class OAMPLayer(AMPLayer):
             raise ValueError(
                 'iteration="oamp" needs pilots with orthogonal rows (Zadoff-Chu, DFT); use "amp" or "vamp"'
             )
+        if pilots.uneven:
+            super().check(pilots)
 
     @classmethod
     def suits(cls, pilots: Diagnosis) -> bool:
-        return pilots.orthogonal
+        return pilots.orthogonal and not pilots.uneven

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..denoisers.base import Denoiser
 from ..pilots.diagnosis import Diagnosis
 from ..pilots.spectrum import Spectrum
-from ..planes import inner
+from ..planes import inner, row_energy
 from .base import scaled
 from .block import ScaledBlock, check_noise_variance
 from .iterate import Iterate, ScaledIterate
@@ -22,6 +22,8 @@ _FIRST_STEPS, _STEPS, _FIRST_RIDGE = 8, 3, 0.1
 # The denoiser's estimate of v counts as this many observations a device. It decides where the residual
 # cannot: with equal singular values, v and σ² look alike.
 _TRUST = 0.02
+# An eigenvalue below this share of the largest is zero, to single precision.
+_UNUSED = 1e-12
 
 
 class VAMPLayer(OAMPLayer):
@@ -103,6 +105,9 @@ class VAMPLayer(OAMPLayer):
         antennas, trust = residual.shape[1], 0.0 if first else _TRUST * block.devices
         variance = error + block.floor
         noise = noise if self.noise_variance is None else block.noise(self.noise_variance)
+        # A direction with neither pilots nor noise, such as a nulled guard subcarrier, says nothing of σ².
+        used = (spectrum.fixed > _UNUSED * spectrum.fixed[..., :1]) | (block.length > block.devices)
+        heard = used | (row_energy(residual) > 1e3 * block.floor)
         for _ in range(_FIRST_STEPS if first else _STEPS):
             ridge = spectrum.ridge(noise, variance)
             solved, weights = spectrum.solve(residual, ridge), 1 / (spectrum.values + ridge)
@@ -110,7 +115,8 @@ class VAMPLayer(OAMPLayer):
             count = (spectrum.values * weights).sum(-1, keepdim=True)
             variance = (signal + trust * error) / (count + trust) + block.floor
             if self.noise_variance is None:
-                noise = ridge / weights.sum(-1, keepdim=True) / antennas * inner(solved, solved) + block.floor
+                energy, count = inner(heard * solved, solved), (heard * weights).sum(-1, keepdim=True)
+                noise = ridge / count / antennas * energy + block.floor
         return variance, noise
 
     def check(self, pilots: Diagnosis) -> None:

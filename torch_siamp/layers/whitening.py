@@ -19,7 +19,7 @@ class Solution(NamedTuple):
     matched: Tensor  # Aᴴ·C⁻¹·Y
     filtered: Tensor  # C⁻¹·Y
     precision: Tensor  # aᴴ·C⁻¹·a of each device; NaN if the factorisation failed
-    trace: Tensor  # of C⁻¹
+    diagonal: Tensor  # of C⁻¹
 
 
 def first_whitened(block: ScaledBlock) -> Tensor:
@@ -49,7 +49,7 @@ def solve(whitened: Tensor, powers: Tensor, noise: Tensor) -> Solution:
     matched, filtered = solved.split([devices, length], -1)
     precision, diagonal = row_energy(columns).split([devices, length], -1)
     precision = precision.masked_fill(failed.unsqueeze(-1) > 0, torch.nan)
-    return Solution(whitened, matched, filtered, precision, diagonal.sum(-1, keepdim=True))
+    return Solution(whitened, matched, filtered, precision, diagonal)
 
 
 def _multiply(matrix: Tensor, planes: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from .coupling import Coupling, find_coupling, is_coupled_in_some_order
 
 Product = Callable[[Tensor], Tensor]
 _PROBES = 16
+# A τ² that is too low by this share raises P_FA by about a tenth. Chance alone gives up to 2/N.
+_SHORTFALL = 0.01
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,14 @@ def _of_matrix(matrix: Tensor) -> Diagnosis:
         matrix = matrix * (length * coupling.profile(entries) / power).rsqrt().nan_to_num(posinf=0)
     probes = probes_like(matrix[:, :1], _PROBES)
     matched = matrix.mH @ probes
-    return _of_answers(probes, matched, matrix @ matched, matrix.sum(-1), power, coupling)
+    found = _of_answers(probes, matched, matrix @ matched, matrix.sum(-1), power, coupling)
+    # Where symbols differ in power, the residual's mean power falls short of τ² by this share.
+    by_symbol = torch.linalg.vector_norm(matrix, dim=-1).square() if coupling else entries.sum(-1)
+    shortfall = float((by_symbol / by_symbol.mean()).var(correction=0))
+    if shortfall > _SHORTFALL + 5 / devices and 8 < length < devices and not found.problem:
+        problem = 'have weak or unused symbols, such as guard subcarriers; drop them, or use iteration="vamp"'
+        return replace(found, problem=problem, uneven=True)
+    return found
 
 
 def _of_answers(
