@@ -2,6 +2,7 @@
 
 python recordings.py faults COUNT [NAME ...]   captures of each kind, from the simulator
 python recordings.py sound [SEEDS]             how often a sound recording is repaired
+python recordings.py alarms SEEDS              when `detect` warns of false alarms, beside the true P_FA
 python recordings.py regimes COUNT [NAME ...]  the choice, beside each regime's best causal receiver
 python recordings.py misses                    the receiver's own estimate of misses
 python recordings.py files FILE ...            your captures that hold `true_active`
@@ -69,6 +70,29 @@ def noisy(received: Tensor) -> Tensor:
     return torch.cat([received[..., :1] + noise, received[..., 1:]], -1)
 
 
+def jammed(received: Tensor) -> Tensor:
+    """Noise from one direction, 25 dB below the signal."""
+    direction = torch.exp(2j * math.pi * torch.rand(()) * torch.arange(received.shape[-1]))
+    return (
+        received
+        + 0.056 * received.abs().square().mean().sqrt() * torch.randn_like(received[..., :1]) * direction
+    )
+
+
+def with_lost_symbols(received: Tensor) -> Tensor:
+    return received.index_fill(1, torch.randint(received.shape[1], (3,)), 0)
+
+
+def with_a_spur(received: Tensor) -> Tensor:
+    spur = received.abs().square().mean().sqrt() * torch.randn_like(received[:, :1])
+    return received.index_add(1, torch.randint(received.shape[1], (1,)), spur)
+
+
+def clipped(received: Tensor) -> Tensor:
+    parts = torch.view_as_real(received)
+    return torch.view_as_complex(parts.clamp(-2 * parts.std(), 2 * parts.std()))
+
+
 # The scenario's fields, what happens to the signal, and what the notes must say.
 FAULTS: dict[str, tuple[dict[str, Any], Callable[[Tensor], Tensor], str]] = {
     "sound": ({}, torch.clone, ""),
@@ -79,11 +103,13 @@ FAULTS: dict[str, tuple[dict[str, Any], Callable[[Tensor], Tensor], str]] = {
     "three tones, equal gains": ({"equal_gains": True}, lambda y: with_tones(y, 10, 0, -10), "tones"),
     "late antenna": ({}, late, "late"),
     "late antenna, equal gains": ({"equal_gains": True}, late, "late"),
+    "lost symbols": ({}, with_lost_symbols, "Left out sym"),
     "dead antenna": ({}, dead, "dead"),
     "noisy antenna": ({}, noisy, "noisier"),
     "frequency offsets": (OFFSETS, torch.clone, "Chose offsets"),
     "frequency offsets, unsigned": (OFFSETS, unsigned, "Chose offsets"),
     "frequency offsets, three tones": (OFFSETS, lambda y: with_tones(y, 10, -10, -30), "Chose offsets"),
+    "frequency offsets, lost symbols": (OFFSETS, with_lost_symbols, "Chose offsets"),
     "random phases": (
         {"pilot_length": 42, "blocks": 30, "still_share": 1, "random_phase": True},
         torch.clone,
@@ -148,6 +174,24 @@ def sound(seeds: str = "10") -> None:
                 touched += 1
                 print(fields, seed, found, delays, flush=True)
     print(f"{touched} of {len(SOUND) * int(seeds)} sound recordings would be repaired.")
+
+
+def alarms(seeds: str) -> None:
+    spoilt = [({"antennas": m}, spoil) for m in (4, 16) for spoil in (jammed, with_a_spur, clipped)]
+    cases = [(fields, torch.clone) for fields in SOUND] + spoilt * 4
+    rows = []
+    for index, (fields, spoil) in enumerate(cases):
+        scenario = Scenario(**CELL | fields)
+        for seed in range(SEED + 100 * index, SEED + 100 * index + int(seeds)):
+            torch.manual_seed(seed)
+            draw = scenario.sample(pilots := scenario.make_pilots(seed), 1, seed)
+            result, notes, _ = detect(spoil(draw.received[0]), pilots, draw.path_gain[0])
+            rows.append((result.active[~draw.active[0]].float().mean(), "Expect a P_FA" in " ".join(notes)))
+    true, warned = np.array(rows).T
+    print("| true P_FA | captures | with the warning |")
+    for low, high in ((0, 0.015), (0.015, 0.03), (0.03, 0.05), (0.05, 1)):
+        among = (low <= true) & (true < high)
+        print(f"| {low} to {high} | {among.sum()} | {warned[among].sum():.0f} |")
 
 
 def regimes(count: str, *names: str) -> None:
@@ -235,6 +279,6 @@ def speed(other: str, length: str = "300") -> None:
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
     warnings.simplefilter("ignore")
-    tables: list[Callable[..., None]] = [faults, sound, regimes, misses, files, traffic, speed]
+    tables: list[Callable[..., None]] = [faults, sound, alarms, regimes, misses, files, traffic, speed]
     table = {each.__name__: each for each in tables}.get("".join(sys.argv[1:2])) or sys.exit(__doc__)
     table(*sys.argv[2:])

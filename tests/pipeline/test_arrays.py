@@ -1,6 +1,7 @@
 """`torch_siamp.detect`. tests/cli has the checks that it shares with the command."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import pytest
@@ -74,6 +75,15 @@ def test_offsets_are_estimated_beside_a_dc_offset_and_a_weak_tone(problem):
     assert torch.equal(found.net(found.repair(received), **found.known).channels, found.result.channels)
 
 
+def test_symbols_that_were_not_recorded_are_left_out_of_the_pilots(problem):
+    p = problem(**CELL | {"pilot_length": 56})
+    received = p.received[0].clone()
+    received[:, [0, 28, 55]] = 0
+    result, notes, net = detect(received, p.pilots, p.path_gain[0])
+    assert is_right(result.active, p.active[0]) and "Left out symbols 1, 29, 56 of 56" in notes[0]
+    assert net.pilots.shape[0] == 54
+
+
 def test_a_noisy_antenna_gets_its_own_noise_level_or_a_warning(problem):
     p, generator = problem(**CELL | {"antennas": 4}), torch.Generator().manual_seed(0)
     received = p.received[0].clone()
@@ -84,6 +94,26 @@ def test_a_noisy_antenna_gets_its_own_noise_level_or_a_warning(problem):
     with pytest.warns(UserWarning) as warned:
         detect(received, p.pilots, **NAMED)
     assert "Antenna 3 of 4 is much noisier" in str(warned[0].message)
+
+
+@pytest.mark.parametrize(
+    ("pilots", "iteration"), [("gaussian", "amp"), ("dft", "oamp"), ("coupled", "coupled")]
+)
+def test_false_alarms_that_the_receiver_is_sure_of_are_measured(problem, pilots, iteration):
+    p = problem(devices=320, pilot_length=96, antennas=4, blocks=8, batch=1, pilots=pilots, equal_gains=True)
+    options = NAMED | {"iteration": iteration}
+    assert "Expect" not in " ".join(detect(p.received[0], p.pilots, p.path_gain[0], **options).notes)
+    jammer = torch.randn(8, 96, 1, dtype=p.received.dtype, generator=torch.Generator().manual_seed(0))
+    with pytest.warns(UserWarning) as warned:
+        found = detect(p.received[0] + p.received.abs().mean() * jammer, p.pilots, p.path_gain[0], **options)
+    measured = float(re.search(r"Expect a P_FA near ([\d.]+)", " ".join(str(w.message) for w in warned))[1])
+    assert 1 / 3 < measured / found.result.active[~p.active[0]].float().mean() < 2
+
+
+def test_decoys_resemble_ill_conditioned_pilots(problem):
+    p = problem(devices=320, pilot_length=96, antennas=4, blocks=8, batch=1, condition_number=100)
+    found = detect(p.received[0], p.pilots, p.path_gain[0], layers=20, side_information="filter")
+    assert is_right(found.result.active, p.active[0]) and "Expect" not in " ".join(found.notes)
 
 
 def test_a_crowded_array_gets_covariance_fitting_unless_the_iteration_is_named(problem):

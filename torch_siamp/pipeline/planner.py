@@ -17,7 +17,7 @@ from ..side_information import RecurrentPredictor
 from . import statistics
 from .choice import cheapest, choose
 from .options import Notes, Options
-from .residual import warn_of_noisy_antenna, with_noise_of_each, with_tones_revised
+from .residual import with_noise_of_each, with_tones_revised
 from .source import Source, mean_gain, prepare
 
 # From these spreads of the true gains about the given ones, they serve better as hints, and are suspect.
@@ -102,15 +102,12 @@ class Planner:
             source = source.unmixed or source
         build, receiver = partial(self._build, activity), cheapest(receiver, net, known, options)
         checked = source.sampled and not options.as_stored
-        compares_antennas = checked and source.antennas > 1
-        if compares_antennas and set(known) == {"path_gain"}:
+        if checked and source.antennas > 1 and set(known) == {"path_gain"}:
             known = with_noise_of_each(build(receiver, source), source, known["path_gain"], notes)
         net, source = choose(build, receiver, source, known, options, notes)
         if checked and isinstance(net.layers[-1], OffsetLayer) and self.own_pilots is None:
             earlier, source = source.left.frequencies, with_tones_revised(source, net, known, notes)
             _set_tones(net, source, earlier)
-        if compares_antennas and set(known) <= {"path_gain"}:
-            warn_of_noisy_antenna(net, source, known, notes)
         return Plan(source, net, known, gains)
 
     def _build(self, activity: MarkovActivity | None, receiver: Receiver, source: Source) -> SIAMP:

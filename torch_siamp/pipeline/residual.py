@@ -37,16 +37,16 @@ def with_noise_of_each(net: SIAMP, source: Source, gain: Tensor, notes: Notes) -
     return {"path_gain": gain}
 
 
-def warn_of_noisy_antenna(net: SIAMP, source: Source, known: dict[str, Tensor], notes: Notes) -> None:
-    if text := _noisy(net(source.sample()[:_BLOCKS].unsqueeze(1), **known), source, _NOISY):
+def warn_of_noisy_antenna(result: Result, source: Source, notes: Notes) -> None:
+    if text := _noisy(result, source, _NOISY):
         harm = "This receiver takes them to be alike, which can cost misses and false alarms"
         notes.warn(f"{text}. {harm}; try without that antenna.", "a noisy antenna")
 
 
 def _noisy(result: Result, source: Source, ratio: float) -> str | None:
     """A sentence on the antenna whose noise is over `ratio` times the others' mean, if there is one."""
-    noise = (result.pseudo_data - result.channels).norm(dim=-2).double().square()
-    share, worst = (noise / noise.sum(-1, keepdim=True)).nanmean((0, 1)).max(0)
+    noise = (result.pseudo_data - result.channels).norm(dim=-2).double().square().flatten(0, -2)
+    share, worst = (noise / noise.sum(-1, keepdim=True)).nanmean(0).max(0)
     if len(noise) * len(source.pilots) < _FEWEST or not share * (noise.shape[-1] - 1) > ratio * (1 - share):
         return None
     number = source.kept[int(worst)] if source.kept else int(worst)

@@ -1,6 +1,7 @@
 """Running a planned receiver through a recording, and judging whether to believe it."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,14 +13,18 @@ from torch import Tensor
 from ..layers import OffsetLayer
 from ..learning import GainTally
 from ..result import Result
+from .decoys import warn_of_false_alarms
 from .options import Notes, listed
 from .planner import Plan
+from .residual import warn_of_noisy_antenna
 from .source import mean_gain
 
 # Estimated shares of the active devices that are missed: a block is in doubt, and a recording is bad.
 DOUBTFUL, _BAD = 0.1, 0.25
 # A warning is also due if this share of the blocks miss more than that share of their devices.
 _BAD_BLOCKS = (("most", 0.05, 0.6), ("many", 0.2, 0.2))
+# So many consecutive blocks are looked at again after the run.
+_AUDITED = 8
 
 
 class Run:
@@ -52,6 +57,8 @@ class Run:
             channels, pseudo_data = map(self._all_antennas, (result.channels, result.pseudo_data))
             result = replace(result, channels=channels, pseudo_data=pseudo_data)
             yield replace(result, missed=missed, converged=result.converged & ~zero)
+        if source.check is not None and self.declared.any():
+            self._audit()
         self._judge()
 
     def path_gain(self) -> Tensor | None:
@@ -63,6 +70,18 @@ class Run:
             return values
         whole = values.new_zeros(*values.shape[:-1], self.plan.source.antennas)
         return whole.index_copy(-1, torch.tensor(kept, device=values.device), values)
+
+    def _audit(self) -> None:
+        """Run again where most devices were declared, which is where false alarms gather."""
+        source, net, known = self.plan.source, self.plan.net, self.plan.known
+        start = int(np.convolve(self.declared, np.ones(_AUDITED), "valid").argmax())
+        blocks = source.read(start, start + _AUDITED)
+        with warnings.catch_warnings():  # They were given before, or are about the decoys.
+            warnings.simplefilter("ignore")
+            result = net(blocks, **known)
+            if set(known) <= {"path_gain"}:
+                warn_of_noisy_antenna(result, source, self._notes)
+            warn_of_false_alarms(net, blocks, known, result.active, self._notes)
 
     def _judge(self) -> None:
         plan, missed, heard = self.plan, self.missed, ~self._zero

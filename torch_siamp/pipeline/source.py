@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -124,7 +125,7 @@ def _check_range(*arrays: Tensor) -> None:
 
 
 def _repair(source: Source, options: Options, notes: Notes, check: SignalCheck | None, fixed: bool) -> Source:
-    """Undo a mistake of storage, bring the antennas in step, and project interference out.
+    """Undo a mistake of storage, skip empty symbols, align the antennas, and project interference out.
 
     Interference blinds the other checks, and their faults hide it. So it is sought again after each repair.
     """
@@ -135,6 +136,7 @@ def _repair(source: Source, options: Options, notes: Notes, check: SignalCheck |
 
     found = interference()
     source = _undo(source, check or _find_mistake(source, found.subtract(source.sample()), options, notes))
+    source = source if fixed else _without_empty_symbols(source, notes)
     found = interference() if source.repairs else found
 
     quiet, gain = found.subtract(source.sample()), source.known.get("antenna_gain")
@@ -156,6 +158,22 @@ def _repair(source: Source, options: Options, notes: Notes, check: SignalCheck |
             "interference",
         )
     return source
+
+
+def _without_empty_symbols(source: Source, notes: Notes) -> Source:
+    """Those that are zero in the pilots or in the signal, unless they hold nearly all of some pilot."""
+    empty, power = ~(source.sample().any((0, 2)) & source.pilots.any(1)), source.pilots.abs().square()
+    if not empty.any() or not (power[empty].sum(0) < 0.9 * power.sum(0)).all():
+        return source
+    which = f"{listed('symbol', empty.nonzero()[:, 0].tolist())} of {len(empty)}"
+    notes.note(f"Left out {which}, where the signal or the pilots are zero; {_AS_STORED}.", "empty symbols")
+    return source.with_repair(*[partial(_only, ~empty)] * 2)
+
+
+def _only(kept: Tensor, rows: Tensor) -> Tensor:
+    """A gap between the `kept` rows stays as zeros, since tones and offsets need evenly spaced symbols."""
+    first, last = kept.nonzero()[[0, -1], 0].tolist()
+    return (rows * kept.unsqueeze(1))[..., first : last + 1, :]
 
 
 def _find_mistake(source: Source, sample: Tensor, options: Options, notes: Notes) -> SignalCheck:

@@ -1,0 +1,55 @@
+"""Measuring false alarms without the truth: with pilots that nobody sends."""
+
+import torch
+from scipy.special import pdtrc
+from torch import Tensor
+
+from .._random import make_generator
+from ..detection import PosteriorDetector
+from ..network import SIAMP
+from ..pilots import Pilots
+from .options import Notes
+
+# A warning is due if a rate of this many times `false_alarm` would give so many alarms only by this chance.
+_EXCESS, _CHANCE = 1.5, 0.005
+
+
+def warn_of_false_alarms(
+    net: SIAMP, blocks: Tensor, known: dict[str, Tensor], active: Tensor, notes: Notes
+) -> None:
+    """`active` (J, N) holds the decisions on `blocks`. Half the devices that it never declares turn decoy.
+
+    A receiver fits silent devices to whatever its model lacks, and is then sure of them. Nothing in its own
+    result shows that, but it fits decoys just as readily.
+    """
+    decoys, detector = (~active.any(0)).nonzero()[::2, 0], net.detector
+    has_rate = detector.threshold is None and not isinstance(detector, PosteriorDetector)
+    if not (len(decoys) and has_rate) or net.matched_filter is not None:
+        return
+    generator = make_generator("cpu", "decoys")
+    pilots = net.pilots.matrix().detach().clone()
+    pilots[:, decoys] = _scrambled(net.pilots, decoys, generator)
+    # Devices that were never declared tend to be strong, and so hard to mistake. Decoys get anyone's gain.
+    donors = torch.randperm(active.shape[1], generator=generator, device="cpu")[: len(decoys)].to(decoys)
+    known = {name: values.index_copy(0, decoys, values[donors]) for name, values in known.items()}
+
+    declared = net(blocks, pilots=pilots, **known).active[:, decoys]
+    alarms, trials = int(declared.sum()), declared.numel()
+    if alarms and pdtrc(alarms - 1, _EXCESS * detector.false_alarm * trials) < _CHANCE:
+        notes.warn(
+            f"Expect a P_FA near {alarms / trials:.1g} in the busiest blocks, not {detector.false_alarm:g}: "
+            "the receiver declares that share of some pilots that nobody sends. The likely cause is "
+            "overload; or wideband interference, clipping, or symbols that were lost or hit by a spur.",
+            "false alarms",
+        )
+
+
+def _scrambled(pilots: Pilots, columns: Tensor, generator: torch.Generator) -> Tensor:
+    """New `columns`, with which the pilots still suit the same iteration."""
+    old, diagnosis = pilots.normalized_matrix()[:, columns], pilots.diagnosis()
+    if diagnosis and (diagnosis.orthogonal or diagnosis.uneven):  # A rotation among them keeps S·Sᴴ.
+        turn = torch.linalg.qr(torch.randn(len(columns), len(columns), generator=generator, device="cpu")).Q
+        new = old @ turn.to(old)
+    else:  # Signs keep the power of every entry, and so any coupling.
+        new = old * torch.randn(old.shape, generator=generator, device="cpu").sign().to(old)
+    return new * pilots.norms[columns]
