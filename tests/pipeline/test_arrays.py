@@ -110,6 +110,17 @@ def test_false_alarms_that_the_receiver_is_sure_of_are_measured(problem, pilots,
     assert 1 / 3 < measured / found.result.active[~p.active[0]].float().mean() < 2
 
 
+@pytest.mark.parametrize("side_information", ["filter", "smooth"])
+def test_a_jammer_that_starts_late_is_noticed(problem, side_information):
+    p = problem(devices=320, pilot_length=96, antennas=4, blocks=24, batch=1, equal_gains=True)
+    jammer = torch.randn(24, 96, 1, dtype=p.received.dtype, generator=torch.Generator().manual_seed(0))
+    jammer[:14] = 0
+    options = NAMED | {"side_information": side_information, "window": 12}
+    with pytest.warns(UserWarning) as warned:
+        detect(p.received[0] + p.received.abs().mean() * jammer, p.pilots, p.path_gain[0], **options)
+    assert any("Expect a P_FA" in str(each.message) for each in warned)
+
+
 def test_decoys_resemble_ill_conditioned_pilots(problem):
     p = problem(devices=320, pilot_length=96, antennas=4, blocks=8, batch=1, condition_number=100)
     found = detect(p.received[0], p.pilots, p.path_gain[0], layers=20, side_information="filter")

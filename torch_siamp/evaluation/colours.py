@@ -2,9 +2,6 @@
 
 from collections.abc import Iterable
 
-from matplotlib import colormaps
-from matplotlib.colors import to_hex
-
 from .._random import derive_seed
 
 __all__ = ["RECEIVER_COLOURS", "receiver_colours"]
@@ -62,12 +59,14 @@ def receiver_colours(labels: Iterable[str]) -> dict[str, str]:
         >>> receiver_colours(["filter", "Filter, rescue"])
         {'filter': '#D55E00', 'Filter, rescue': '#D55E00'}
     """
+    from matplotlib import colormaps, colors  # Slow to import.
+
     table = {name.lower(): colour for name, colour in RECEIVER_COLOURS.items()}
     names = {label: label.partition(",")[0].strip().lower() for label in labels}
     names = {label: name if name in table else _ALIASES.get(name, name) for label, name in names.items()}
     unknown = sorted(set(names.values()) - set(table))
     more = range(len(unknown) - len(_SPARE))
-    spare = [*_SPARE, *(to_hex(colormaps["turbo"]((index + 0.5) / len(more))) for index in more)]
+    spare = [*_SPARE, *(colors.to_hex(colormaps["turbo"]((index + 0.5) / len(more))) for index in more)]
     taken: set[int] = set()
     for name in unknown:
         index = derive_seed(ascii(name)) % len(_SPARE)

@@ -1,5 +1,7 @@
 """Measuring false alarms without the truth: with pilots that nobody sends."""
 
+import warnings
+
 import torch
 from scipy.special import pdtrc
 from torch import Tensor
@@ -33,7 +35,9 @@ def warn_of_false_alarms(
     donors = torch.randperm(active.shape[1], generator=generator, device="cpu")[: len(decoys)].to(decoys)
     known = {name: values.index_copy(0, decoys, values[donors]) for name, values in known.items()}
 
-    declared = net(blocks, pilots=pilots, **known).active[:, decoys]
+    with warnings.catch_warnings():  # They were given before, or are about the decoys.
+        warnings.simplefilter("ignore")
+        declared = net(blocks, pilots=pilots, **known).active[:, decoys]
     alarms, trials = int(declared.sum()), declared.numel()
     if alarms and pdtrc(alarms - 1, _EXCESS * detector.false_alarm * trials) < _CHANCE:
         notes.warn(

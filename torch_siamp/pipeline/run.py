@@ -1,15 +1,17 @@
 """Running a planned receiver through a recording, and judging whether to believe it."""
 
 import math
-import warnings
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._records import map_tensors
 from ..layers import OffsetLayer
 from ..learning import GainTally
 from ..result import Result
@@ -23,8 +25,23 @@ from .source import mean_gain
 DOUBTFUL, _BAD = 0.1, 0.25
 # A warning is also due if this share of the blocks miss more than that share of their devices.
 _BAD_BLOCKS = (("most", 0.05, 0.6), ("many", 0.2, 0.2))
-# So many consecutive blocks are looked at again after the run.
-_AUDITED = 8
+
+
+class _Busiest:
+    """The 8 consecutive `blocks` with most declared devices, which is where false alarms gather."""
+
+    def __init__(self) -> None:
+        self.start, self.blocks, self._most = 0, list[Result](), 1
+        self._recent = deque[Result](maxlen=8)
+
+    def add(self, result: Result, declared: NDArray[np.float64]) -> None:
+        """`declared` counts the devices in every block so far, of which `result` holds the last."""
+        for index in range(-len(result.active), 0):
+            self._recent.append(map_tensors(itemgetter(index), result))
+            stop = len(declared) + index + 1
+            start = stop - len(self._recent)
+            if (count := declared[start:stop].sum()) >= self._most:
+                self.start, self.blocks, self._most = start, list(self._recent), count
 
 
 class Run:
@@ -43,7 +60,7 @@ class Run:
         self._gains = GainTally() if not plan.known and plan.net.denoiser.has_likelihood else None
 
     def __iter__(self) -> Iterator[Result]:
-        source, done = self.plan.source, 0
+        source, done, busiest = self.plan.source, 0, _Busiest()
         for result in self.plan.net.stream(source.chunks(), **self.plan.known):
             assert result.missed is not None
             zero, at = ~result.pseudo_data.flatten(1).any(1), slice(done, done + len(result.missed))
@@ -54,11 +71,12 @@ class Run:
             )
             if self._gains:
                 self._gains.add(result)
+            busiest.add(result, self.declared[:done])
             channels, pseudo_data = map(self._all_antennas, (result.channels, result.pseudo_data))
             result = replace(result, channels=channels, pseudo_data=pseudo_data)
             yield replace(result, missed=missed, converged=result.converged & ~zero)
-        if source.check is not None and self.declared.any():
-            self._audit()
+        if busiest.blocks and source.check is not None:
+            self._audit(busiest.start, busiest.blocks)
         self._judge()
 
     def path_gain(self) -> Tensor | None:
@@ -71,17 +89,12 @@ class Run:
         whole = values.new_zeros(*values.shape[:-1], self.plan.source.antennas)
         return whole.index_copy(-1, torch.tensor(kept, device=values.device), values)
 
-    def _audit(self) -> None:
-        """Run again where most devices were declared, which is where false alarms gather."""
+    def _audit(self, start: int, blocks: list[Result]) -> None:
         source, net, known = self.plan.source, self.plan.net, self.plan.known
-        start = int(np.convolve(self.declared, np.ones(_AUDITED), "valid").argmax())
-        blocks = source.read(start, start + _AUDITED)
-        with warnings.catch_warnings():  # They were given before, or are about the decoys.
-            warnings.simplefilter("ignore")
-            result = net(blocks, **known)
-            if set(known) <= {"path_gain"}:
-                warn_of_noisy_antenna(result, source, self._notes)
-            warn_of_false_alarms(net, blocks, known, result.active, self._notes)
+        result = map_tensors(lambda *each: torch.stack(each), *blocks)
+        if set(known) <= {"path_gain"}:
+            warn_of_noisy_antenna(result, source, self._notes)
+        warn_of_false_alarms(net, source.read(start, start + len(blocks)), known, result.active, self._notes)
 
     def _judge(self) -> None:
         plan, missed, heard = self.plan, self.missed, ~self._zero
