@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, detect, layers
+from torch_siamp import SIAMP, MarkovActivity, MMSEDenoiser, detect, layers, save_model
 from torch_siamp.layers import AMPLayer
 
 CELL = {"batch": 1, "devices": 160, "pilot_length": 48, "blocks": 4, "dtype": torch.complex64}
@@ -119,6 +119,13 @@ def test_a_jammer_that_starts_late_is_noticed(problem, side_information):
     with pytest.warns(UserWarning) as warned:
         detect(p.received[0] + p.received.abs().mean() * jammer, p.pilots, p.path_gain[0], **options)
     assert any("Expect a P_FA" in str(each.message) for each in warned)
+
+
+def test_a_model_that_takes_no_decoys_says_so(problem, tmp_path):
+    p = problem(**CELL)
+    save_model(p.net(layers=20, trainable="matched_filter"), path := tmp_path / "net.safetensors")
+    found = detect(p.received[0], None, p.path_gain[0], model=path)
+    assert is_right(found.result.active, p.active[0]) and "not measured with decoys" in found.notes[-1]
 
 
 def test_decoys_resemble_ill_conditioned_pilots(problem):

@@ -25,9 +25,8 @@ def warn_of_false_alarms(
     result shows that, but it fits decoys just as readily.
     """
     decoys, detector = (~active.any(0)).nonzero()[::2, 0], net.detector
-    has_rate = detector.threshold is None and not isinstance(detector, PosteriorDetector)
-    if not (len(decoys) and has_rate) or net.matched_filter is not None:
-        return
+    if not len(decoys) or detector.threshold is not None or isinstance(detector, PosteriorDetector):
+        return  # These detectors promise no rate.
     generator = make_generator("cpu", "decoys")
     pilots = net.pilots.matrix().detach().clone()
     pilots[:, decoys] = _scrambled(net.pilots, decoys, generator)
@@ -37,13 +36,16 @@ def warn_of_false_alarms(
 
     with warnings.catch_warnings():  # They were given before, or are about the decoys.
         warnings.simplefilter("ignore")
-        declared = net(blocks, pilots=pilots, **known).active[:, decoys]
+        try:
+            declared = net(blocks, pilots=pilots, **known).active[:, decoys]
+        except ValueError:  # A learned matched filter, for one, suits only its own pilots.
+            return notes.note("This receiver takes no other pilots, so P_FA was not measured with decoys.")
     alarms, trials = int(declared.sum()), declared.numel()
     if alarms and pdtrc(alarms - 1, _EXCESS * detector.false_alarm * trials) < _CHANCE:
         notes.warn(
             f"Expect a P_FA near {alarms / trials:.1g} in the busiest blocks, not {detector.false_alarm:g}: "
             "the receiver declares that share of some pilots that nobody sends. The likely cause is "
-            "overload; or wideband interference, clipping, or symbols that were lost or hit by a spur.",
+            "overload; or wideband interference, noise that the antennas share, clipping, or a spur.",
             "false alarms",
         )
 
