@@ -69,12 +69,12 @@ def test_a_long_file_streams(monkeypatch):
 
 @pytest.mark.parametrize("truth", ["all", "labels", "trace", "real"])
 def test_the_command_trains_on_a_capture(capsys, truth):
-    arrays, flags = capture(field="real" if truth == "real" else "complex"), []
+    arrays, flags = capture(300, field="real" if truth == "real" else "complex"), []
     if truth == "trace":
         np.savetxt("t.csv", arrays.pop("true_active"), "%d", ",")
         flags = ["--data.trace=t.csv"]
     np.savez("c.npz", **(without(arrays, "true_channels") if truth in ("labels", "trace") else arrays))
-    assert fit("--data.capture=c.npz", "--data.blocks=2", *flags) == 0
+    assert fit("--data.capture=c.npz", "--data.blocks=2", "--data.test_sequences=20", *flags) == 0
     printed = capsys.readouterr()
     assert ("NMSE" in printed.out) == (truth in ("all", "real")) and "no better" not in printed.err
     net = load_model("run/model.safetensors", arrays["pilots"])
