@@ -28,6 +28,8 @@ _STRONG = 0.2
 _STILL = 0.02
 # Single precision cannot see a residual below this share of a block's peak.
 _ROUNDING = 1e-6
+# The pilots whose spectra are in memory together.
+_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,8 @@ def find_interference(
         return (left / (noise.sqrt() + _ROUNDING)).movedim(1, 0).flatten(1).to("cpu", waves.dtype)
 
     # Where a pilot resembles a tone, as DFT pilots may, only the share that it lacks tells the two apart.
-    distinct = 1 - _spectra(matrix / matrix.norm(dim=0)).amax(1).cpu()
+    likeness = [_spectra(some / some.norm(dim=0)).amax(1) for some in matrix.split(_AT_ONCE, 1)]
+    distinct = 1 - torch.stack(likeness).amax(0).cpu()
     controls = torch.randn(length, 2, generator=make_generator("cpu", "controls"), device="cpu")
 
     def with_peak(found: list[float], columns: Tensor) -> list[float] | None:

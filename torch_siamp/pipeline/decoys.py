@@ -14,20 +14,21 @@ from .options import Notes
 
 # A warning is due if a rate of this many times `false_alarm` would give so many alarms only by this chance.
 _EXCESS, _CHANCE = 1.5, 0.005
+_MOST = 1000  # decoys
 
 
 def warn_of_false_alarms(
     net: SIAMP, blocks: Tensor, known: dict[str, Tensor], active: Tensor, notes: Notes
 ) -> None:
-    """`active` (J, N) holds the decisions on `blocks`. Half the devices that it never declares turn decoy.
+    """`active` (J, N) holds the decisions on `blocks`. Some devices that it never declares become decoys.
 
     A receiver fits silent devices to whatever its model lacks, and is then sure of them. Nothing in its own
     result shows that, but it fits decoys just as readily.
     """
-    decoys, detector = (~active.any(0)).nonzero()[::2, 0], net.detector
-    if not len(decoys) or detector.threshold is not None or isinstance(detector, PosteriorDetector):
+    silent, detector = (~active.any(0)).nonzero()[:, 0], net.detector
+    if not len(silent) or detector.threshold is not None or isinstance(detector, PosteriorDetector):
         return  # These detectors promise no rate.
-    generator = make_generator("cpu", "decoys")
+    decoys, generator = silent[:: 2 + len(silent) // _MOST], make_generator("cpu", "decoys")
     pilots = net.pilots.matrix().detach().clone()
     pilots[:, decoys] = _scrambled(net.pilots, decoys, generator)
     # Devices that were never declared tend to be strong, and so hard to mistake. Decoys get anyone's gain.
