@@ -40,9 +40,13 @@ OFFSETS = {"antennas": 2, "frequency_offset_hz": 320}
 STATIC = {"time_correlation": 0.9999, "persistence": 0.999}
 
 
+def rms(received: Tensor) -> Tensor:
+    return received.abs().square().mean().sqrt()
+
+
 def with_tones(received: Tensor, *decibels: float) -> Tensor:
     """Tones at random frequencies, so far above the signal, with another phase in each block and antenna."""
-    level, (blocks, length, antennas) = received.abs().square().mean().sqrt(), received.shape
+    level, (blocks, length, antennas) = rms(received), received.shape
     for power in decibels:
         cycles = torch.rand(()) * torch.arange(length).unsqueeze(1) + torch.rand(blocks, 1, antennas)
         received = received + level * 10 ** (power / 20) * torch.exp(2j * math.pi * cycles)
@@ -66,17 +70,14 @@ def dead(received: Tensor) -> Tensor:
 
 
 def noisy(received: Tensor) -> Tensor:
-    noise = 0.3 * received.abs().square().mean().sqrt() * torch.randn_like(received[..., :1])
+    noise = 0.3 * rms(received) * torch.randn_like(received[..., :1])
     return torch.cat([received[..., :1] + noise, received[..., 1:]], -1)
 
 
 def jammed(received: Tensor) -> Tensor:
     """Noise from one direction, 25 dB below the signal."""
     direction = torch.exp(2j * math.pi * torch.rand(()) * torch.arange(received.shape[-1]))
-    return (
-        received
-        + 0.056 * received.abs().square().mean().sqrt() * torch.randn_like(received[..., :1]) * direction
-    )
+    return received + 0.056 * rms(received) * torch.randn_like(received[..., :1]) * direction
 
 
 def with_lost_symbols(received: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ def with_lost_symbols(received: Tensor) -> Tensor:
 
 
 def with_a_spur(received: Tensor) -> Tensor:
-    spur = received.abs().square().mean().sqrt() * torch.randn_like(received[:, :1])
+    spur = rms(received) * torch.randn_like(received[:, :1])
     return received.index_add(1, torch.randint(received.shape[1], (1,)), spur)
 
 
@@ -96,7 +97,7 @@ def clipped(received: Tensor) -> Tensor:
 # The scenario's fields, what happens to the signal, and what the notes must say.
 FAULTS: dict[str, tuple[dict[str, Any], Callable[[Tensor], Tensor], str]] = {
     "sound": ({}, torch.clone, ""),
-    "DC offset": ({}, lambda y: y + 0.3 * y.abs().square().mean().sqrt(), "a DC offset"),
+    "DC offset": ({}, lambda y: y + 0.3 * rms(y), "a DC offset"),
     "unsigned samples": ({}, unsigned, "a DC offset"),
     "one tone": ({}, lambda y: with_tones(y, -14), "a tone"),
     "three tones": ({}, lambda y: with_tones(y, 10, -10, -30), "tones"),

@@ -130,8 +130,7 @@ def find_interference(
     found: list[float] = []
     while len(found) < min(_MOST, length // 6):
         known = _waveforms(found, length, field)
-        kept = _complement(known)
-        rest = kept @ (kept.mH @ signal)
+        rest = Interference(tuple(found), field).subtract(signal)
         strong = _spectra(rest).sum(1).max() > _STRONG * rest.norm() ** 2
         more = (with_peak(found, signal) if strong else None) or with_peak(found, residual(known))
         if more is None:

@@ -115,8 +115,8 @@ class VAMPLayer(OAMPLayer):
             count = (spectrum.values * weights).sum(-1, keepdim=True)
             variance = (signal + trust * error) / (count + trust) + block.floor
             if self.noise_variance is None:
-                energy, count = inner(heard * solved, solved), (heard * weights).sum(-1, keepdim=True)
-                noise = ridge / count / antennas * energy + block.floor
+                trace = (heard * weights).sum(-1, keepdim=True)
+                noise = ridge / trace / antennas * inner(heard * solved, solved) + block.floor
         return variance, noise
 
     def check(self, pilots: Diagnosis) -> None:

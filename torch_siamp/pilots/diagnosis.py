@@ -134,7 +134,7 @@ def _of_matrix(matrix: Tensor) -> Diagnosis:
     matched = matrix.mH @ probes
     found = _of_answers(probes, matched, matrix @ matched, matrix.sum(-1), power, coupling)
     # Where symbols differ in power, the residual's mean power falls short of τ² by this share.
-    by_symbol = torch.linalg.vector_norm(matrix, dim=-1).square() if coupling else entries.sum(-1)
+    by_symbol = torch.linalg.vector_norm(matrix, dim=-1).square()
     shortfall = float((by_symbol / by_symbol.mean()).var(correction=0))
     if shortfall > _SHORTFALL + 5 / devices and 8 < length < devices and not found.problem:
         problem = 'have weak or unused symbols, such as guard subcarriers; drop them, or use iteration="vamp"'

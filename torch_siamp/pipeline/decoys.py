@@ -29,8 +29,7 @@ def warn_of_false_alarms(
     if not len(silent) or detector.threshold is not None or isinstance(detector, PosteriorDetector):
         return  # These detectors promise no rate.
     decoys, generator = silent[:: 2 + len(silent) // _MOST], make_generator("cpu", "decoys")
-    pilots = net.pilots.matrix().detach().clone()
-    pilots[:, decoys] = _scrambled(net.pilots, decoys, generator)
+    pilots = _scrambled(net.pilots, decoys, generator)
     # Devices that were never declared tend to be strong, and so hard to mistake. Decoys get anyone's gain.
     donors = torch.randperm(active.shape[1], generator=generator, device="cpu")[: len(decoys)].to(decoys)
     known = {name: values.index_copy(0, decoys, values[donors]) for name, values in known.items()}
@@ -52,11 +51,12 @@ def warn_of_false_alarms(
 
 
 def _scrambled(pilots: Pilots, columns: Tensor, generator: torch.Generator) -> Tensor:
-    """New `columns`, with which the pilots still suit the same iteration."""
-    old, diagnosis = pilots.normalized_matrix()[:, columns], pilots.diagnosis()
+    """The matrix with new `columns`, with which it still suits the same iteration."""
+    matrix, diagnosis = pilots.normalized_matrix(), pilots.diagnosis()
+    old = matrix[:, columns]
     if diagnosis and (diagnosis.orthogonal or diagnosis.uneven):  # A rotation among them keeps S·Sᴴ.
         turn = torch.linalg.qr(torch.randn(len(columns), len(columns), generator=generator, device="cpu")).Q
         new = old @ turn.to(old)
     else:  # Signs keep the power of every entry, and so any coupling.
         new = old * torch.randn(old.shape, generator=generator, device="cpu").sign().to(old)
-    return new * pilots.norms[columns]
+    return matrix.index_copy(1, columns, new) * pilots.norms

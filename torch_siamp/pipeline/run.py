@@ -71,11 +71,12 @@ class Run:
             )
             if self._gains:
                 self._gains.add(result)
-            busiest.add(result, self.declared[:done])
+            if source.check is not None:  # Otherwise the checks are off.
+                busiest.add(result, self.declared[:done])
             channels, pseudo_data = map(self._all_antennas, (result.channels, result.pseudo_data))
             result = replace(result, channels=channels, pseudo_data=pseudo_data)
             yield replace(result, missed=missed, converged=result.converged & ~zero)
-        if busiest.blocks and source.check is not None:
+        if busiest.blocks:
             self._audit(busiest.start, busiest.blocks)
         self._judge()
 

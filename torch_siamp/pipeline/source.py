@@ -167,13 +167,14 @@ def _without_empty_symbols(source: Source, notes: Notes) -> Source:
         return source
     which = f"{listed('symbol', empty.nonzero()[:, 0].tolist())} of {len(empty)}"
     notes.note(f"Left out {which}, where the signal or the pilots are zero; {_AS_STORED}.", "empty symbols")
-    return source.with_repair(*[partial(_only, ~empty)] * 2)
+    first, last = (~empty).nonzero()[[0, -1], 0].tolist()
+    repair = partial(_only, ~empty, slice(first, last + 1))
+    return source.with_repair(repair, repair)
 
 
-def _only(kept: Tensor, rows: Tensor) -> Tensor:
+def _only(kept: Tensor, span: slice, rows: Tensor) -> Tensor:
     """A gap between the `kept` rows stays as zeros, since tones and offsets need evenly spaced symbols."""
-    first, last = kept.nonzero()[[0, -1], 0].tolist()
-    return (rows * kept.unsqueeze(1))[..., first : last + 1, :]
+    return (rows * kept.unsqueeze(1))[..., span, :]
 
 
 def _find_mistake(source: Source, sample: Tensor, options: Options, notes: Notes) -> SignalCheck:
